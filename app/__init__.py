@@ -1,0 +1,1 @@
+"""The HTTP API: validates and queues, never fits."""

@@ -1,0 +1,1 @@
+"""Timings and long simulations. Run each with `python -m benchmarks.NAME`."""

@@ -1,0 +1,39 @@
+"""The exceptions and warnings of Taubands. Each carries a stable code that programs may rely on."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+
+class TaubandsError(Exception):
+    """The root of every error raised on purpose. `pointer` is a JSON pointer to the field at fault."""
+
+    def __init__(self, message: str, code: str = "error", pointer: str | None = None) -> None:
+        super().__init__(message, code, pointer)
+        self.message, self.code, self.pointer = message, code, pointer
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class InputError(TaubandsError, ValueError):
+    """The data or the options cannot be used as given."""
+
+
+class LimitError(InputError):
+    """A configured limit would be exceeded."""
+
+
+class SolverError(TaubandsError, ArithmeticError):
+    """No solver reached an optimum that passed its certificate."""
+
+
+class TaubandsWarning(UserWarning):
+    """The category of the Python warnings that Taubands issues."""
+
+
+class Notice(BaseModel):
+    """A warning that travels with a dataset or a result."""
+
+    model_config = ConfigDict(frozen=True)
+
+    code: str = Field(description="A stable name for this kind of warning.")
+    message: str = Field(description="What was found, and what to do about it.")

@@ -1,0 +1,17 @@
+"""The limits on what one request may ask for. The service sets each from a `TAUBANDS_*` variable."""
+
+from pydantic import BaseModel, Field
+
+GIB = 2**30
+
+
+class Limits(BaseModel):
+    max_upload_bytes: int = Field(4 * GIB, gt=0, description="The size of an uploaded file.")
+    max_decompressed_bytes: int = Field(16 * GIB, gt=0, description="Its size after decompression.")
+    max_columns: int = Field(10_000, gt=0, description="Columns in a dataset.")
+    max_formula_length: int = Field(20_000, gt=0, description="Characters in a formula.")
+    max_formula_depth: int = Field(32, gt=0, description="Nesting of brackets and calls in a formula.")
+    max_design_columns: int = Field(2_000, gt=0, description="Columns of the design matrix.")
+    max_quantiles: int = Field(1_000, gt=0, description="Quantiles in a job.")
+    max_replications: int = Field(100_000, gt=0, description="Bootstrap replications in a job.")
+    max_job_memory_bytes: int = Field(4 * GIB, gt=0, description="Memory that one worker may use for a job.")

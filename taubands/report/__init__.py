@@ -1,0 +1,1 @@
+"""Tidy tables, summaries, plots and predictions from a result."""

@@ -1,0 +1,85 @@
+"""What a job returns: one shape for every method, with null where a method gives no number."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
+
+from taubands.errors import Notice
+from taubands.spec import Hypothesis, Spec, Statistic
+
+Curve = list[float | None]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class Band(Record):
+    """Lower and upper limits, one of each per quantile."""
+
+    lower: Curve = Field(description="The lower limit at each quantile.")
+    upper: Curve = Field(description="The upper limit at each quantile.")
+
+
+class Coefficient(Record):
+    """One term's coefficient as a curve over the quantiles."""
+
+    term: str = Field(description="The column of the design matrix.", examples=["region[T.south]"])
+    estimate: list[float] = Field(description="The coefficient at each quantile.")
+    std_error: Curve | None = Field(description="Null entries where it is zero or undefined.")
+    p_value: Curve | None = Field(description="Two-sided, for a zero coefficient at that quantile.")
+    pointwise: Band | None = Field(description="Covers the coefficient at each quantile on its own.")
+    uniform: Band | None = Field(description="Covers the whole curve at once. Needs a bootstrap.")
+    least_squares: float | None = Field(description="The least-squares coefficient, for comparison.")
+
+
+class TestResult(Record):
+    """A test of a hypothesis about a whole curve."""
+
+    __test__ = False
+
+    hypothesis: Hypothesis = Field(description="The null hypothesis.")
+    term: str | None = Field(description="Null for the joint test of all slopes.")
+    statistic: Statistic = Field(description="`ks`: the largest deviation. `cvm`: the mean squared one.")
+    value: float | None = Field(description="The statistic.")
+    p_value: float | None = Field(description="The share of draws at least as extreme.")
+    null_value: float = Field(0.0, description="The value tested against, for a test that the job added.")
+    quantiles: list[float] | None = Field(None, description="The two quantiles of `equal_quantiles`.")
+
+
+class Diagnostics(Record):
+    """The quality of the fit; lists hold one entry per quantile."""
+
+    objective: list[float] = Field(description="The sum of weighted check losses.")
+    pseudo_r2: Curve = Field(description="One less the objective over that of an intercept-only fit.")
+    multiple_optima: list[bool | None] = Field(
+        description="True where other coefficients may fit as well; null for a one-step estimate."
+    )
+    crossing_share: list[float] = Field(
+        description="The share of rows whose fitted value lies below that at the previous quantile."
+    )
+    solved_exactly: list[bool] = Field(description="False where the estimate is a one-step update.")
+    density_cut_share: list[float] | None = Field(
+        None, description="For `nid`: the share of rows whose density estimate was cut at zero."
+    )
+    n_clusters: int | None = Field(None, description="The number of clusters.")
+    redrawn_replicates: int | None = Field(None, description="Resamples drawn again because they lost rank.")
+
+
+class ResultDocument(Record):
+    """The estimates, bands and tests of one job."""
+
+    format: Literal[1] = Field(1, description="The version of this layout.")
+    spec: Spec = Field(description="The request, with every default filled in.")
+    n_obs: int = Field(description="Rows used.")
+    n_dropped: int = Field(description="Rows left out for a missing value or a zero weight.")
+    quantiles: list[float] = Field(description="Sorted and distinct.")
+    coefficients: list[Coefficient] = Field(description="One per term; redundant terms are left out.")
+    tests: list[TestResult] = Field(description="Empty unless the inference method is a bootstrap.")
+    diagnostics: Diagnostics = Field(description="The quality of the fit.")
+    warnings: list[Notice] = Field(description="What to keep in mind when reading this result.")
+    encoding: dict[str, JsonValue] = Field(
+        description="What predictions need: factor levels, knots and means. Its layout is private."
+    )
+    timings: dict[str, float] = Field(description="Seconds spent in each phase.")
+    version: str = Field(description="The version of Taubands that computed this.")

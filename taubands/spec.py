@@ -1,0 +1,265 @@
+"""What a caller asks for: one definition for HTTP, Python and storage."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    JsonValue,
+    Tag,
+    ValidationError,
+    model_validator,
+)
+
+from taubands.errors import InputError
+
+Method = Literal["exact", "onestep", "portnoy_koenker", "simplex", "interior_point"]
+InferenceMethod = Literal["score", "bootstrap", "kernel", "nid", "iid", "none"]
+Scheme = Literal["wild", "gaussian", "exponential", "multinomial", "empirical", "subsample"]
+Bandwidth = Literal["hall_sheather", "bofinger"]
+WeightKind = Literal["sampling", "frequency"]
+Statistic = Literal["ks", "cvm"]
+Hypothesis = Literal[
+    "no_effect", "constant_effect", "positive_effect", "negative_effect", "location_scale", "equal_quantiles"
+]
+
+# The first scheme of each method is its default.
+SCHEMES: dict[str, tuple[Scheme, ...]] = {
+    "score": ("wild", "gaussian", "exponential", "multinomial"),
+    "bootstrap": ("empirical", "exponential", "subsample"),
+}
+DEFAULT_REPLICATIONS = 1000
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed, not true or false")
+    return value
+
+
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Probability = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_not_boolean)]
+
+
+class Options(BaseModel):
+    """A set of options in which a misspelt key is an error."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Grid(Options):
+    """Evenly spaced quantiles. `stop` is included when a step lands on it."""
+
+    start: Probability = Field(description="The lowest quantile.")
+    stop: Probability = Field(description="The highest quantile.")
+    step: Probability = Field(0.01, ge=1e-6, description="The distance between quantiles.")
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.stop < self.start:
+            raise InputError("The grid's stop lies below its start.", "invalid_quantiles")
+        return self
+
+    @property
+    def size(self) -> int:
+        return math.floor((self.stop - self.start) / self.step + 1e-9) + 1
+
+    def points(self) -> list[float]:
+        return [min(float(f"{self.start + j * self.step:.12g}"), self.stop) for j in range(self.size)]
+
+
+def _quantile_form(value: Any) -> str:
+    return "grid" if isinstance(value, Mapping | Grid) else "list"
+
+
+Quantiles = Annotated[
+    Annotated[Grid, Tag("grid")] | Annotated[list[Probability], Field(min_length=1), Tag("list")],
+    Discriminator(_quantile_form),
+]
+
+
+class Weights(Options):
+    """Row weights."""
+
+    column: str = Field(description="The column that holds the weights.")
+    kind: WeightKind = Field(
+        "sampling",
+        description="`sampling`: inverse selection probabilities. `frequency`: counts of equal rows.",
+    )
+
+
+class InferenceOptions(Options):
+    """How standard errors, bands and tests are computed."""
+
+    method: InferenceMethod = Field(
+        "score", description="`score` and `bootstrap` also give uniform bands and tests; `none` skips errors."
+    )
+    scheme: Scheme | None = Field(
+        None,
+        description="For `score`: `wild` (default), `gaussian`, `exponential` or `multinomial`. "
+        "For `bootstrap`: `empirical` (default), `exponential` or `subsample`.",
+    )
+    replications: Integer | None = Field(
+        None, ge=2, description="Draws for `score` and `bootstrap`; 1,000 by default."
+    )
+    level: Probability = Field(0.95, description="The confidence level of intervals and bands.")
+    seed: Integer = Field(0, ge=0, lt=2**63, description="The same seed gives the same digits.")
+    robust: bool = Field(
+        True, description="False assumes that the quantile model is right, as R's `summary.rq` does."
+    )
+    bandwidth: Bandwidth = Field("hall_sheather", description="The bandwidth rule of the density estimate.")
+    subsample_size: Integer | None = Field(
+        None, ge=1, description="Rows or clusters drawn by the `subsample` scheme; half of them by default."
+    )
+
+    @model_validator(mode="after")
+    def _fill_and_check(self) -> Self:
+        schemes = SCHEMES.get(self.method)
+        if schemes is None:
+            for name in ("scheme", "replications"):
+                if getattr(self, name) is not None:
+                    raise _conflict(
+                        f"`{name}` applies to `score` and `bootstrap`, not `{self.method}`.", name
+                    )
+        else:
+            self.scheme = self.scheme or schemes[0]
+            self.replications = self.replications or DEFAULT_REPLICATIONS
+            if self.scheme not in schemes:
+                raise _conflict(f"`{self.method}` takes the schemes {', '.join(schemes)}.", "scheme")
+            if not self.robust:
+                raise _conflict("Bootstraps are always robust: use `kernel` or `nid` instead.", "robust")
+        if self.subsample_size is not None and self.scheme != "subsample":
+            raise _conflict("`subsample_size` applies to the `subsample` scheme only.", "subsample_size")
+        return self
+
+    def check_design(self, *, clusters: bool, strata: bool, sampling_weights: bool) -> None:
+        """Refuse the sampling designs for which these options have no valid theory."""
+        used = {"cluster": clusters, "strata": strata}
+        field = next((name for name, present in used.items() if present), None)
+        if self.method == "iid" and (field or sampling_weights):
+            raise _conflict(
+                "`iid` assumes independent rows drawn with equal probability, so it cannot take clusters, "
+                "strata or sampling weights. Use `kernel`, `nid`, `score` or `bootstrap`.",
+                field or "method",
+            )
+        if field and self.method == "none":
+            raise _conflict(f"`{field}` changes only the errors, which `none` does not compute.", field)
+        if field and not self.robust:
+            raise _conflict(
+                "`robust: false` assumes independent, identically sampled rows, so it cannot take clusters "
+                "or strata.",
+                "robust",
+            )
+
+
+class Inference(InferenceOptions):
+    """How standard errors, bands and tests are computed, and how the rows were sampled."""
+
+    cluster: str | None = Field(None, description="A column whose equal values mark dependent rows.")
+    strata: str | None = Field(None, description="A column of sampling strata; clusters must nest in them.")
+
+
+class TestRequest(Options):
+    """A test to run beside the standard ones."""
+
+    __test__ = False
+
+    hypothesis: Literal["no_effect", "equal_quantiles"] = Field(
+        description="`no_effect`: the term equals `value` at every quantile. "
+        "`equal_quantiles`: it is the same at the two `quantiles`."
+    )
+    term: str = Field(description="The term, as the result names it.")
+    value: Number = Field(0.0, description="The coefficient, or the second less the first, under the null.")
+    quantiles: list[Probability] | None = Field(
+        None, min_length=2, max_length=2, description="Two of the job's quantiles, for `equal_quantiles`."
+    )
+
+    @model_validator(mode="after")
+    def _has_its_quantiles(self) -> Self:
+        if (self.hypothesis == "equal_quantiles") != (self.quantiles is not None):
+            raise _conflict("`equal_quantiles` needs two `quantiles`; `no_effect` takes none.", "quantiles")
+        if self.quantiles and self.quantiles[0] == self.quantiles[1]:
+            raise _conflict("The two quantiles must differ.", "quantiles")
+        return self
+
+
+class Spec(Options):
+    """A model, the quantiles to fit it at, and the inference to draw."""
+
+    dataset: str | None = Field(None, description="The id of the dataset; null for a run in Python.")
+    formula: str | None = Field(None, description="The model in R's notation.", examples=["log(wage) ~ age"])
+    response: str | None = Field(None, description="With `covariates`, instead of `formula`: a column name.")
+    covariates: list[str] | None = Field(None, description="Column names, taken literally.")
+    quantiles: Quantiles | None = Field(
+        None, description="A grid or a list. By default a 0.01 grid that stays clear of the sample's tails."
+    )
+    method: Method = Field("exact", description="The estimator. All but `onestep` reach the same optimum.")
+    weights: Weights | None = Field(None, description="Row weights.")
+    inference: Inference = Field(default_factory=Inference, description="Errors, bands and tests.")
+    tests: list[TestRequest] = Field([], max_length=1000, description="Tests beside the standard ones.")
+    shards: Integer | None = Field(
+        None, ge=1, le=4096, description="Row ranges to spread over workers. Null: only as memory requires."
+    )
+    metadata: dict[str, JsonValue] = Field({}, description="The caller's own notes, returned unchanged.")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        by_lists = self.response is not None or self.covariates is not None
+        if (self.formula is not None) == by_lists:
+            raise _conflict("Give either `formula`, or `response` and `covariates`.", "formula")
+        if by_lists and (self.response is None or self.covariates is None):
+            raise _conflict(
+                "`response` and `covariates` go together.",
+                "response" if self.response is None else "covariates",
+            )
+        try:
+            self.inference.check_design(
+                clusters=self.inference.cluster is not None,
+                strata=self.inference.strata is not None,
+                sampling_weights=self.weights is not None and self.weights.kind == "sampling",
+            )
+        except InputError as error:
+            raise InputError(error.message, error.code, f"/inference{error.pointer}") from None
+        if self.tests and self.inference.method not in SCHEMES:
+            raise _conflict("Tests need draws: use the inference method `score` or `bootstrap`.", "tests")
+        return self
+
+
+def _conflict(message: str, field: str) -> InputError:
+    return InputError(message, "conflicting_options", f"/{field}")
+
+
+def explain(problem: Mapping[str, Any]) -> InputError:
+    """Turn one entry of pydantic's `errors()` into an error that names the field and the cause."""
+    path = [str(step) for step in problem["loc"]]
+    if path[:1] == ["quantiles"] and path[1:2] in (["grid"], ["list"]):
+        del path[1]
+    pointer = "".join("/" + step.replace("~", "~0").replace("/", "~1") for step in path)
+    cause = problem.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return InputError(cause.message, cause.code, pointer + (cause.pointer or ""))
+    field = ".".join(path)
+    if problem["type"] == "extra_forbidden":
+        return InputError(f"`{field}` is not a known option.", "unknown_field", pointer)
+    if problem["type"] == "missing":
+        return InputError(f"`{field}` is required.", "missing_field", pointer)
+    code = "invalid_quantiles" if path[:1] == ["quantiles"] else "invalid_field"
+    reason = problem["msg"].removeprefix("Value error, ")
+    return InputError(f"`{field}`: {reason}." if field else f"{reason}.", code, pointer)
+
+
+ModelT = TypeVar("ModelT", bound=BaseModel)
+
+
+def parse(model: type[ModelT], values: Mapping[str, Any]) -> ModelT:
+    """Validate `values`, raising InputError in place of pydantic's error."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise explain(error.errors()[0]) from None
