@@ -50,10 +50,15 @@ class FanOut:
 
 @dataclass(frozen=True)
 class Finished:
-    """The result, and its draws (B, J, k) with terms in the order of `result.coefficients`."""
+    """The result and its big arrays, with terms in the order of `result.coefficients`.
+
+    A bootstrap gives `draws` (B, J, k) and an analytic method `covariances` (J, k, k). Both hold NaN at a
+    quantile where inference is undefined.
+    """
 
     result: ResultDocument
     draws: NDArray[np.float64] | None
+    covariances: NDArray[np.float64] | None
 
 
 Outcome = FanOut | Finished | None
