@@ -1,0 +1,176 @@
+"""The figure of a result: a grid of panels, sized for a printed page and growing with the terms."""
+
+import io
+import math
+import threading
+import warnings
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.font_manager import fontManager
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from taubands.report.panel import ESTIMATE, GREY, INK, LEAST_SQUARES, SHADES, draw_panel
+from taubands.report.text import display_width, percent, printable
+from taubands.result import Coefficient, ResultDocument
+
+MAX_PANELS = 120
+
+# Matplotlib's settings and font cache are shared by all threads.
+_LOCK = threading.RLock()
+_SAVE_SETTINGS: Any = {"svg.fonttype": "none", "svg.hashsalt": "taubands", "pdf.fonttype": 42}
+_NO_DATE: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {}}
+_WIDE_FONTS = ("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "Hiragino Sans", "Malgun Gothic")
+_DPI, _MAX_PIXELS = 200, 12e6
+
+# Inches.
+_TITLE_LINE, _TITLE_CHARACTER, _TICK_CHARACTER = 0.145, 0.072, 0.063
+_ROW_GAP, _AXIS_LABEL, _LEGEND_ROW, _EDGE = 0.36, 0.16, 0.2, 0.12
+_TITLE_LINES = 3
+
+
+class ResultFigure(Figure):
+    """A Matplotlib figure that needs no pyplot, and shows itself in a notebook."""
+
+    def to_bytes(self, format: str) -> bytes:
+        width, height = self.get_size_inches()
+        dpi = min(_DPI, math.isqrt(int(_MAX_PIXELS / (width * height))))
+        buffer = io.BytesIO()
+        with _LOCK, matplotlib.rc_context(_SAVE_SETTINGS), warnings.catch_warnings():
+            # SVG keeps names as text, for the viewer's fonts to show; PNG and PDF draw a box instead.
+            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+            self.savefig(buffer, format=format, dpi=dpi, metadata=_NO_DATE[format])
+        return buffer.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.to_bytes("png")
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Cells of equal size, in inches. Matplotlib's layout engines take seconds on 60 panels."""
+
+    columns: int
+    rows: int
+    cell_width: float
+    axes_height: float
+
+    @classmethod
+    def for_panels(cls, count: int) -> "_Grid":
+        columns = {1: 1, 2: 2, 4: 2}.get(count, 3 if count <= 15 else 4 if count <= 28 else 6)
+        cell_width, axes_height = {1: (4.8, 2.7), 2: (3.4, 2.1)}.get(columns, (2.4, 1.45))
+        return cls(columns, math.ceil(count / columns), cell_width, axes_height)
+
+
+def draw_figure(document: ResultDocument, coefficients: list[Coefficient]) -> ResultFigure:
+    shown = coefficients[:MAX_PANELS]
+    grid = _Grid.for_panels(len(shown))
+    with _LOCK:
+        figure = ResultFigure(facecolor="white", layout="none")
+        panels = [figure.add_axes((0, 0, 1, 1)) for _ in shown]
+        for axes, coefficient in zip(panels, shown, strict=True):
+            draw_panel(axes, np.array(document.quantiles), coefficient)
+        for axes in panels[-grid.columns :]:
+            axes.set_xlabel("Quantile", fontsize=8, color=INK, labelpad=3)
+        legend_rows = _add_legend(figure, shown, document.spec.inference.level, grid, len(coefficients))
+        _arrange(figure, panels, [coefficient.term for coefficient in shown], grid, legend_rows)
+    return figure
+
+
+def _arrange(figure: Figure, panels: list[Axes], names: list[str], grid: _Grid, legend_rows: int) -> None:
+    longest_tick = max(len(label.get_text()) for axes in panels for label in axes.get_yticklabels())
+    gutter = 0.2 + _TICK_CHARACTER * longest_tick
+    axes_width = grid.cell_width - min(gutter, 0.7)
+    titles = [_wrap(printable(name), int(axes_width / _TITLE_CHARACTER)) for name in names]
+    row_height = _TITLE_LINE * max(map(len, titles)) + grid.axes_height + _ROW_GAP
+    width = grid.columns * (gutter + axes_width) + _EDGE
+    height = _EDGE + grid.rows * row_height + _AXIS_LABEL + legend_rows * _LEGEND_ROW
+    figure.set_size_inches(width, height)
+    for index, (axes, title) in enumerate(zip(panels, titles, strict=True)):
+        row, column = divmod(index, grid.columns)
+        left = gutter + column * (gutter + axes_width)
+        bottom = height - _EDGE - (row + 1) * row_height + _ROW_GAP
+        axes.set_position((left / width, bottom / height, axes_width / width, grid.axes_height / height))
+        # A given `y` spares Matplotlib measuring every tick label to place the title.
+        axes.set_title(
+            "\n".join(title),
+            loc="left",
+            y=1.0,
+            pad=4,
+            fontsize=8.5,
+            color=INK,
+            fontfamily=_font_families(),
+            parse_math=False,
+            usetex=False,
+        )
+
+
+def _wrap(name: str, width: int) -> list[str]:
+    """Break a name into lines. One that is too long loses its middle, since levels differ at the end."""
+    lines: list[str] = []
+    while name and len(lines) < _TITLE_LINES - 1:
+        end = _fitting(name, width)
+        if end < len(name):
+            pause = max(name.rfind(mark, end // 2, end) for mark in " :_,")
+            end = max(pause + 1, name.rfind("[", end // 2, end + 1)) or end
+        lines.append(name[:end])
+        name = name[end:]
+    if display_width(name) > width:
+        name = "…" + name[-_fitting(name[::-1], width - 1) :]
+    return [*lines, name] if name else lines
+
+
+def _fitting(text: str, width: int) -> int:
+    """How many leading characters fit in `width` average ones."""
+    used = 0.0
+    for count, character in enumerate(text):
+        used += display_width(character) * (
+            1.5 if character in "mwMW@%" else 1.2 if character.isupper() else 1
+        )
+        if used > width:
+            return count
+    return len(text)
+
+
+@cache
+def _font_families() -> list[str]:
+    installed = {font.name for font in fontManager.ttflist}
+    return ["sans-serif", *(name for name in _WIDE_FONTS if name in installed)]
+
+
+def _add_legend(figure: Figure, shown: list[Coefficient], level: float, grid: _Grid, total: int) -> int:
+    """Name what was drawn, and return the rows that this takes."""
+    entries: dict[str, Artist] = {"Estimate": _sample_line(ESTIMATE)}
+    for kind, label in (("pointwise", "pointwise interval"), ("uniform", "uniform band")):
+        bands = [getattr(coefficient, kind) for coefficient in shown]
+        if any(band and any(limit is not None for limit in band.lower) for band in bands):
+            entries[f"{percent(level)} {label}"] = Patch(facecolor=SHADES[kind])
+    if any(coefficient.least_squares is not None for coefficient in shown):
+        entries["Least squares"] = _sample_line(LEAST_SQUARES)
+    columns = 2 if grid.columns == 1 else len(entries)
+    note = f"The first {len(shown)} of {total:,} terms; name others to see them" if total > len(shown) else ""
+    legend = figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=8,
+        labelcolor=INK,
+        columnspacing=1.6,
+        title=note,
+        title_fontsize=8,
+    )
+    legend.get_title().set_color(GREY)
+    return math.ceil(len(entries) / columns) + bool(note)
+
+
+def _sample_line(style: dict[str, Any]) -> Line2D:
+    return Line2D([], [], **style)

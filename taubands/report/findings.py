@@ -1,0 +1,119 @@
+"""The tests of a result as a table of p-values, and in plain words."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from taubands.report.layout import paragraph, table
+from taubands.report.text import listed, p_label, percent, printable, quantile_label
+from taubands.result import ResultDocument, TestResult
+
+
+@dataclass(frozen=True)
+class Wording:
+    """How a null hypothesis is headed, and what its rejection says of a term and of the slopes."""
+
+    heading: tuple[str, str]
+    of_term: str
+    of_slopes: str
+
+
+WORDINGS = {
+    "no_effect": Wording(
+        ("Always", "zero"), "differs from zero at some quantile", "some slope differs from zero"
+    ),
+    "constant_effect": Wording(
+        ("Constant", "effect"), "changes with the quantile", "some slope changes with the quantile"
+    ),
+    "positive_effect": Wording(
+        ("Never", "negative"), "is negative at some quantile", "some slope is negative at some quantile"
+    ),
+    "negative_effect": Wording(
+        ("Never", "positive"), "is positive at some quantile", "some slope is positive at some quantile"
+    ),
+    "location_scale": Wording(
+        ("Location", "and scale"),
+        "changes in a way that a location-scale model cannot explain",
+        "the covariates change the shape of the response, beyond its location and scale",
+    ),
+}
+_JOINT = "All slopes jointly"
+_CAUTION = (
+    "A hypothesis that is not rejected is not thereby shown to hold: the data may be too few to tell. "
+    "The p-values are not adjusted for the number of tests."
+)
+
+PValues = dict[tuple[str, str | None], float]
+
+
+def describe_tests(document: ResultDocument, terms: list[str]) -> list[str]:
+    """Lines on the Kolmogorov-Smirnov tests of `terms`, of the slopes jointly, and those the job added."""
+    tests = [test for test in document.tests if test.statistic == "ks" and test.term in (*terms, None)]
+    size = round(1 - document.spec.inference.level, 12)
+    p_values = {
+        (test.hypothesis, test.term): test.p_value
+        for test in tests
+        if test.p_value is not None and not _is_added(test)
+    }
+    sentences = [*_standard_findings(p_values, terms, size)]
+    sentences += [_added_finding(test, size) for test in tests if _is_added(test)]
+    if not sentences:
+        return ["No test could be computed."] if tests else []
+    return [
+        *_p_value_table(p_values, terms, size),
+        f"In words, at the {percent(size)} level",
+        *(line for sentence in sentences for line in paragraph(f"- {sentence}")),
+        *paragraph(_CAUTION, hanging=""),
+    ]
+
+
+def _is_added(test: TestResult) -> bool:
+    return test.quantiles is not None or test.null_value != 0
+
+
+def _p_value_table(p_values: PValues, terms: list[str], size: float) -> list[str]:
+    hypotheses = [name for name in WORDINGS if any(name == tested for tested, _ in p_values)]
+    if not hypotheses:
+        return []
+    rows = [
+        [label, *(WORDINGS[name].heading[line] + " " for name in hypotheses)]
+        for line, label in enumerate(["", "Null hypothesis"])
+    ]
+    for term in (*terms, None):
+        found = [p_values.get((name, term)) for name in hypotheses]
+        if any(p is not None for p in found):
+            cells = [p_label(p) + ("*" if p is not None and p <= size else " ") for p in found]
+            rows.append([_JOINT if term is None else printable(term), *cells])
+    title = f"Tests of whole curves: Kolmogorov-Smirnov p-values, * where rejected at {percent(size)}"
+    return [title, *table(rows), ""]
+
+
+def _standard_findings(p_values: PValues, terms: list[str], size: float) -> Iterator[str]:
+    for name, wording in WORDINGS.items():
+        tested = {printable(term): p_values[name, term] for term in terms if (name, term) in p_values}
+        rejected = [term for term, p in tested.items() if p <= size]
+        if len(rejected) == len(tested) > 2:
+            yield f"Every coefficient tested {wording.of_term}."
+        elif rejected:
+            yield f"The coefficient {wording.of_term} for {listed(rejected)}."
+        elif tested:
+            yield f"There is no evidence that any one coefficient {wording.of_term}."
+    joint = {wording.of_slopes: p_values.get((name, None)) for name, wording in WORDINGS.items()}
+    for rejected_jointly, lead in ((True, "evidence"), (False, "no evidence")):
+        claims = [claim for claim, p in joint.items() if p is not None and (p <= size) == rejected_jointly]
+        if claims:
+            yield f"Testing the slopes jointly gives {lead} that {'; that '.join(claims)}."
+
+
+def _added_finding(test: TestResult, size: float) -> str:
+    if test.quantiles is None:
+        claim = f"differs from {test.null_value:.12g} at some quantile"
+    else:
+        first, second = map(quantile_label, test.quantiles)
+        claim = f"differs between the quantiles {first} and {second}"
+        if test.null_value:
+            claim = f"at the quantile {second}, less that at {first}, differs from {test.null_value:.12g}"
+    claim = f"coefficient of {printable(test.term or '')} {claim}"
+    if test.p_value is None:
+        return f"It could not be tested whether the {claim}."
+    lead = "The" if test.p_value <= size else "There is no evidence that the"
+    return f"{lead} {claim} (p-value {p_label(test.p_value)})."

@@ -1,0 +1,124 @@
+"""One term's panel: its curve, its bands and the lines to compare them with."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from taubands.report.text import quantile_label
+from taubands.report.tidy import Floats
+from taubands.result import Band, Coefficient
+
+INK, GREY = "#1c2430", "#69727f"
+ESTIMATE = {"color": "#0b2c54", "linewidth": 1.3}
+LEAST_SQUARES = {"color": "#b4451f", "linewidth": 1.0, "linestyle": (0, (4, 2.5))}
+SHADES = {"uniform": "#d3e1f1", "pointwise": "#8fb2da"}
+TICK_SIZE = 7.5
+
+_MARKED_QUANTILES = 12  # up to this many are marked, to show that the line between them is no estimate
+_BAR_WIDTH = 9
+# How far the axis stretches for a reference line, in heights of the bands. Farther would flatten the curve.
+_REACH_FOR_ZERO, _REACH_FOR_LEAST_SQUARES = 1.25, 4.0
+
+
+def draw_panel(axes: Axes, quantiles: Floats, coefficient: Coefficient) -> None:
+    estimate = np.array(coefficient.estimate)
+    extent = [estimate]
+    for kind, shade in SHADES.items():
+        if band := getattr(coefficient, kind):
+            extent += _draw_band(axes, quantiles, band, shade)
+    axes.axhline(0, color=GREY, linewidth=0.7, zorder=2)
+    low, high = _limits(np.concatenate(extent), coefficient.least_squares)
+    _draw_least_squares(axes, coefficient.least_squares, low, high)
+    marker = "o" if len(quantiles) <= _MARKED_QUANTILES else ""
+    axes.plot(quantiles, estimate, marker=marker, markersize=3.2, zorder=4)[0].set(**ESTIMATE)
+    _set_quantile_axis(axes, quantiles)
+    _set_value_axis(axes, low, high)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set(color=GREY, linewidth=0.6)
+    axes.tick_params(labelsize=TICK_SIZE, color=GREY, labelcolor=INK, length=2.5, width=0.6, pad=2)
+
+
+def _draw_band(axes: Axes, quantiles: Floats, band: Band, shade: str) -> list[Floats]:
+    lower, upper = np.array(band.lower, dtype=float), np.array(band.upper, dtype=float)
+    known = np.isfinite(lower + upper)
+    axes.fill_between(quantiles, lower, upper, facecolor=shade, linewidth=0, zorder=1)
+    # A quantile with no neighbour encloses no area, so it gets a bar.
+    padded = np.pad(known, 1)
+    alone = known & ~padded[:-2] & ~padded[2:]
+    if alone.any():
+        width = _BAR_WIDTH if len(quantiles) <= _MARKED_QUANTILES else 1.5
+        axes.vlines(quantiles[alone], lower[alone], upper[alone], colors=shade, linewidth=width, zorder=1)
+    return [lower[known], upper[known]]
+
+
+def _draw_least_squares(axes: Axes, value: float | None, low: float, high: float) -> None:
+    if value is None:
+        return
+    if low <= value <= high:
+        axes.axhline(value, zorder=3).set(**LEAST_SQUARES)
+        return
+    above = value > high
+    axes.text(
+        0.98,
+        0.99 if above else 0.02,
+        f"{'↑' if above else '↓'} least squares: {value:.3g}",
+        transform=axes.transAxes,
+        color=LEAST_SQUARES["color"],
+        fontsize=TICK_SIZE,
+        ha="right",
+        va="top" if above else "bottom",
+    )
+
+
+def _limits(values: Floats, least_squares: float | None) -> tuple[float, float]:
+    low, high = float(values.min()), float(values.max())
+    size = max(abs(low), abs(high))
+    if high - low <= 1e-11 * size or size < 1e-280:  # flat but for rounding
+        half = size / 2 if size >= 1e-280 else abs(least_squares or 0.0) or 1.0
+        low, high = low - half, high + half
+    height = high - low
+    for line, reach in ((least_squares, _REACH_FOR_LEAST_SQUARES), (0.0, _REACH_FOR_ZERO)):
+        if line is not None and values.min() - reach * height <= line <= values.max() + reach * height:
+            low, high = min(low, line), max(high, line)
+    margin = 0.07 * (high - low)
+    return low - margin, high + margin
+
+
+def _set_quantile_axis(axes: Axes, quantiles: Floats) -> None:
+    first, last = quantiles[0], quantiles[-1]
+    if first == last:
+        axes.set_xlim(first - 0.1, last + 0.1)
+        axes.set_xticks([first], [quantile_label(float(first))])
+        return
+    if first <= 0.15 and last >= 0.85:
+        axes.set_xlim(0, 1)
+        axes.set_xticks([0, 0.25, 0.5, 0.75, 1], ["0", "0.25", "0.5", "0.75", "1"])
+        return
+    low, high = first - 0.05 * (last - first), last + 0.05 * (last - first)
+    ticks = _ticks(low, high, 4)
+    axes.set_xticks(ticks, [f"{tick:z.10g}" for tick in ticks])
+    axes.set_xlim(low, high)
+
+
+def _set_value_axis(axes: Axes, low: float, high: float) -> None:
+    ticks = _ticks(low, high, 5)
+    axes.set_yticks(ticks, [label.replace("-", "\N{MINUS SIGN}") for label in _tick_labels(ticks)])
+    axes.set_ylim(low, high)
+
+
+def _ticks(low: float, high: float, bins: int) -> list[float]:
+    scale = 10.0 ** np.floor(np.log10(high - low))  # the locator takes a tiny range for an empty one
+    locator = MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=3)
+    ticks = scale * np.asarray(locator.tick_values(low / scale, high / scale))
+    return [float(tick) for tick in ticks if low <= tick <= high]
+
+
+def _tick_labels(ticks: list[float]) -> list[str]:
+    """Each label in full, since a shared offset or factor in a corner is easily overlooked."""
+    step, largest = ticks[1] - ticks[0], max(map(abs, ticks))
+    last = int(np.floor(np.log10(step) + 1e-3))
+    if 1e-4 <= largest < 1e6:
+        return [f"{tick:z,.{max(0, -last)}f}" for tick in ticks]
+    digits = int(np.floor(np.log10(largest) + 1e-9)) - last
+    labels = [f"{tick:.{digits}e}" if abs(tick) > step / 2 else "0" for tick in ticks]
+    return [label.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-") for label in labels]

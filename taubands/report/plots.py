@@ -1,0 +1,28 @@
+"""The figure of a result as a file. Matplotlib is loaded when the first one is drawn."""
+
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+from taubands.errors import InputError
+from taubands.report.tidy import select_terms
+from taubands.result import ResultDocument
+
+PlotFormat = Literal["svg", "png", "pdf"]
+
+
+def plot_format(name: str) -> PlotFormat:
+    formats: tuple[PlotFormat, ...] = get_args(PlotFormat)
+    for format in formats:
+        if format == name.lower().removeprefix("."):
+            return format
+    raise InputError(f"A plot is saved as .svg, .png or .pdf, not as `{name}`.", "invalid_field", "/format")
+
+
+def render_plot(
+    document: ResultDocument, format: PlotFormat, terms: str | Sequence[str] | None = None
+) -> bytes:
+    """A panel per term. Safe to call from any thread."""
+    format, coefficients = plot_format(format), select_terms(document, terms)
+    from taubands.report.figure import draw_figure
+
+    return draw_figure(document, coefficients).to_bytes(format)

@@ -1,0 +1,206 @@
+"""Conditional quantiles of new rows, x'b(t), with their bands."""
+
+import json
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, Field, PlainSerializer, PlainValidator, WithJsonSchema
+
+from taubands.errors import InputError
+from taubands.report import prediction_bands
+from taubands.report.tidy import Floats, as_pandas, estimates, long_table, term_names
+from taubands.result import ResultDocument
+from taubands.spec import SCHEMES, Options
+from taubands.tables.design import build_rows
+from taubands.tables.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+BandKind = Literal["pointwise", "uniform"]
+
+
+def _nested_lists(matrix: Floats) -> Any:
+    unknown = ~np.isfinite(matrix)
+    return (np.where(unknown, None, matrix) if unknown.any() else matrix).tolist()  # type: ignore[call-overload]
+
+
+# An array with NaN in Python; lists with null in JSON.
+Matrix = Annotated[
+    Floats,
+    PlainValidator(lambda value: np.asarray(value, dtype=np.float64)),
+    PlainSerializer(_nested_lists),
+    WithJsonSchema(
+        {
+            "type": "array",
+            "items": {"type": "array", "items": {"anyOf": [{"type": "number"}, {"type": "null"}]}},
+        }
+    ),
+]
+
+
+class PredictionOptions(Options):
+    """How to predict."""
+
+    sort: bool = Field(
+        True, description="Sort each row's predictions, and its limits, so that quantiles never cross."
+    )
+    bands: list[BandKind] = Field(
+        [], max_length=2, description="`pointwise`, `uniform` or both. `uniform` needs a bootstrap."
+    )
+
+
+class PredictionBand(BaseModel):
+    """Confidence limits for the conditional quantiles; null where the job has no standard error."""
+
+    lower: Matrix = Field(description="One list per row, with one limit per quantile.")
+    upper: Matrix = Field(description="One list per row, with one limit per quantile.")
+
+
+class Predictions(BaseModel):
+    """The conditional quantiles of the response, on the scale of the formula's left side."""
+
+    response: str = Field(description="What is predicted.", examples=["log(wage)"])
+    quantiles: list[float] = Field(description="The job's quantiles.")
+    predictions: Matrix = Field(description="One list per row, with one value per quantile.")
+    pointwise: PredictionBand | None = Field(None, description="Covers each quantile of a row on its own.")
+    uniform: PredictionBand | None = Field(None, description="Covers all quantiles of a row at once.")
+
+    def to_polars(self) -> pl.DataFrame:
+        """One row per input row and quantile."""
+        arrays = {"prediction": self.predictions}
+        for kind, band in (("pointwise", self.pointwise), ("uniform", self.uniform)):
+            if band:
+                arrays |= {f"{kind}_lower": band.lower, f"{kind}_upper": band.upper}
+        axes = {"row": pl.int_range(len(self.predictions), eager=True), "quantile": pl.Series(self.quantiles)}
+        return long_table(axes, arrays).collect()
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """One row per input row and quantile."""
+        return as_pandas(self.to_polars())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.predictions, dtype=dtype, copy=copy)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Predictions) and self.model_dump() == other.model_dump()
+
+
+def prediction_columns(document: ResultDocument) -> list[str]:
+    """The columns that new rows must have."""
+    return Model.model_validate(document.encoding).predictor_columns
+
+
+def rows_to_frame(rows: Sequence[Mapping[str, Any]], document: ResultDocument) -> pl.DataFrame:
+    """The columns of inline rows that the model reads. Any other key is ignored."""
+    if not all(isinstance(row, Mapping) for row in rows):
+        raise InputError("Each row must map column names to values.", "invalid_rows", "/rows")
+    present = [name for name in prediction_columns(document) if not rows or any(name in row for row in rows)]
+    columns = [_column(name, [row.get(name) for row in rows]) for name in present]
+    return pl.DataFrame(columns or {"": [None] * len(rows)})
+
+
+def _column(name: str, values: list[Any]) -> pl.Series:
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    values = [None if isinstance(value, float) and np.isnan(value) else value for value in values]
+    kinds = {type(value) for value in values if value is not None}
+    try:
+        if kinds and kinds <= {int, float}:
+            whole = kinds == {int} and all(abs(value or 0) < 2**63 for value in values)
+            return pl.Series(name, values) if whole else pl.Series(name, _map(float, values))
+        if len(kinds) > 1 and kinds <= {int, float, bool, str}:
+            return pl.Series(
+                name, _map(lambda value: value if type(value) is str else json.dumps(value), values)
+            )
+        if not any(issubclass(kind, list | tuple | set | Mapping) for kind in kinds):
+            return pl.Series(name, values)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    message = f"The column `{name}` needs one finite number, text, date or boolean in each row."
+    raise InputError(message, "invalid_rows", "/rows")
+
+
+def _map(convert: Any, values: list[Any]) -> list[Any]:
+    return [None if value is None else convert(value) for value in values]
+
+
+def predict(
+    document: ResultDocument,
+    rows: pl.DataFrame,
+    options: PredictionOptions,
+    draws: Floats | None = None,
+    covariances: Floats | None = None,
+) -> Predictions:
+    """Predict for `rows`. Bands need the `draws` (B, J, k) or, if pointwise, the `covariances` (J, k, k)."""
+    _check_bands(document, options.bands, draws is not None or covariances is not None)
+    model = Model.model_validate(document.encoding)
+    position = {term: index for index, term in enumerate(model.terms)}
+    X = build_rows(rows, model)[:, [position[term] for term in term_names(document)]]
+    with np.errstate(over="ignore", invalid="ignore"):
+        fitted = X @ estimates(document).T
+        _check_finite(fitted)
+        margins = _margins(document, X, options.bands, draws, covariances)
+        bands = {kind: _band(fitted, margin, options.sort) for kind, margin in margins.items()}
+    if options.sort:
+        fitted.sort(axis=1)
+    return Predictions(response=model.response, quantiles=document.quantiles, predictions=fitted, **bands)
+
+
+def _check_bands(document: ResultDocument, kinds: list[BandKind], has_arrays: bool) -> None:
+    method = document.spec.inference.method
+    if kinds and method == "none":
+        reason = "Bands need standard errors, and this job's inference method is `none`."
+    elif "uniform" in kinds and method not in SCHEMES:
+        reason = (
+            f"Uniform bands need the inference method `score` or `bootstrap`, and this job's is `{method}`."
+        )
+    elif kinds and not has_arrays:
+        reason = "Bands need the job's draws or covariances, and this result comes without them."
+    else:
+        return
+    raise InputError(reason, "bands_unavailable", "/bands")
+
+
+def _check_finite(fitted: Floats) -> None:
+    overflowing = np.flatnonzero(~np.isfinite(fitted).all(axis=1))
+    if len(overflowing):
+        message = f"The prediction for row {overflowing[0] + 1} is too large to be held as a number."
+        raise InputError(message, "invalid_rows", "/rows")
+
+
+def _margins(
+    document: ResultDocument,
+    X: Floats,
+    kinds: list[BandKind],
+    draws: Floats | None,
+    covariances: Floats | None,
+) -> dict[str, Floats]:
+    """Half the width of each band asked for, shaped (rows, J)."""
+    if not kinds:
+        return {}
+    level, b = document.spec.inference.level, estimates(document)
+    z = -NormalDist().inv_cdf((1 - level) / 2)
+    if draws is None:
+        assert covariances is not None
+        return {"pointwise": z * prediction_bands.errors_from_covariances(X, covariances)}
+    errors = prediction_bands.errors_from_draws(X, b, draws)
+    margins = {"pointwise": z * errors} if "pointwise" in kinds else {}
+    if "uniform" in kinds:
+        critical = prediction_bands.critical_values(X, b, draws, errors, level)
+        margins["uniform"] = np.maximum(critical, z)[:, None] * errors
+    return margins
+
+
+def _band(fitted: Floats, margin: Floats, sort: bool) -> PredictionBand:
+    # Sorting each limit keeps order: limits that enclose a rising curve still enclose it afterwards.
+    unknown = ~np.isfinite(margin)
+    margin = np.where(unknown, 0.0, margin)
+    lower, upper = fitted - margin, fitted + margin
+    for limit in (lower, upper):
+        if sort:
+            limit.sort(axis=1)
+        limit[unknown] = np.nan
+    return PredictionBand(lower=lower, upper=upper)

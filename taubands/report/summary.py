@@ -1,0 +1,166 @@
+"""A result as a page of text: the model, estimates at a few quantiles, tests and warnings."""
+
+from collections.abc import Sequence
+
+from taubands.errors import InputError
+from taubands.report.findings import describe_tests
+from taubands.report.layout import paragraph, table
+from taubands.report.text import (
+    MISSING,
+    counted,
+    number_format,
+    p_label,
+    percent,
+    printable,
+    quantile_label,
+)
+from taubands.report.tidy import select_terms
+from taubands.result import Band, Coefficient, ResultDocument
+
+_USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+def summarise(
+    document: ResultDocument,
+    quantiles: Sequence[float] | None = None,
+    terms: str | Sequence[str] | None = None,
+) -> str:
+    coefficients = select_terms(document, terms)
+    shown = _usual_positions(document.quantiles) if quantiles is None else _positions(document, quantiles)
+    sections = [
+        _heading(document),
+        _one_quantile(document, coefficients, shown[0])
+        if len(shown) == 1
+        else _several_quantiles(document, coefficients, shown),
+        describe_tests(document, [coefficient.term for coefficient in coefficients]),
+        _warnings(document),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def model_label(document: ResultDocument) -> str:
+    spec = document.spec
+    formula = spec.formula or f"{spec.response} ~ {' + '.join(spec.covariates or ['1'])}"
+    return printable(" ".join(formula.split()))
+
+
+def _usual_positions(grid: list[float]) -> list[int]:
+    count = len(_USUAL_QUANTILES)
+    if len(grid) <= count + 1:
+        return list(range(len(grid)))
+    nearest = {min(range(len(grid)), key=lambda j: abs(grid[j] - wanted)) for wanted in _USUAL_QUANTILES}
+    if len(nearest) == count:
+        return sorted(nearest)
+    return [round(i * (len(grid) - 1) / (count - 1)) for i in range(count)]
+
+
+def _positions(document: ResultDocument, quantiles: Sequence[float]) -> list[int]:
+    grid, positions = document.quantiles, []
+    for wanted in quantiles:
+        j = min(range(len(grid)), key=lambda j: abs(grid[j] - wanted))
+        if not abs(grid[j] - wanted) < 1e-9:
+            message = f"The quantile {wanted} was not fitted. The nearest is {grid[j]}."
+            raise InputError(message, "invalid_quantiles", "/quantiles")
+        positions.append(j)
+    return positions or _usual_positions(grid)
+
+
+def _heading(document: ResultDocument) -> list[str]:
+    spec, grid = document.spec, document.quantiles
+    rows = f"{document.n_obs:,}" + (f" ({document.n_dropped:,} left out)" if document.n_dropped else "")
+    if spec.weights:
+        rows += f", {spec.weights.kind} weights from {spec.weights.column}"
+    span = quantile_label(grid[0])
+    if len(grid) > 1:
+        span = f"{len(grid):,} from {span} to {quantile_label(grid[-1])}"
+    facts = {
+        "Model": model_label(document),
+        "Rows": rows,
+        "Quantiles": f"{span}, by the {spec.method} method",
+        "Inference": _inference(document),
+    }
+    return [
+        line
+        for name, fact in facts.items()
+        for line in paragraph(f"{name:11}{printable(fact)}", "", " " * 11)
+    ]
+
+
+def _inference(document: ResultDocument) -> str:
+    options = document.spec.inference
+    if options.method == "none":
+        return "none, so there are no standard errors, bands or tests"
+    if options.replications is None:
+        robust = "" if options.method == "iid" else "robust " if options.robust else "non-robust "
+        parts = [f"{robust}{options.method} standard errors (uniform bands and tests need a bootstrap)"]
+    else:
+        kind = "score bootstrap" if options.method == "score" else "refitting bootstrap"
+        parts = [
+            f"{options.scheme} {kind}",
+            counted(options.replications, "replication"),
+            f"seed {options.seed}",
+        ]
+    if options.cluster is not None:
+        count = document.diagnostics.n_clusters
+        parts.append(f"{counted(count, 'cluster') if count else 'clusters'} of {options.cluster}")
+    if options.strata is not None:
+        parts.append(f"strata of {options.strata}")
+    return ", ".join(parts)
+
+
+def _margin(band: Band | None, j: int) -> float | None:
+    lower, upper = (band.lower[j], band.upper[j]) if band else (None, None)
+    return None if lower is None or upper is None else upper / 2 - lower / 2
+
+
+def _several_quantiles(
+    document: ResultDocument, coefficients: list[Coefficient], shown: list[int]
+) -> list[str]:
+    rows = [["Quantile", *(quantile_label(document.quantiles[j]) for j in shown), "Least squares"]]
+    for coefficient in coefficients:
+        values = [coefficient.estimate[j] for j in shown]
+        margins = [_margin(coefficient.uniform or coefficient.pointwise, j) for j in shown]
+        show = number_format(values, margins)
+        mean = _least_squares(coefficient, values, margins)
+        rows.append([printable(coefficient.term), *map(show, values), mean])
+        if any(margins):
+            rows.append(["", *(MISSING if margin is None else f"±{show(margin)}" for margin in margins), ""])
+    title, level = "Estimates", percent(document.spec.inference.level)
+    if len(rows) > 1 + len(coefficients):
+        if any(coefficient.uniform for coefficient in coefficients):
+            title += f" ± the {level} uniform band, which covers a term's whole curve at once"
+        else:
+            title += f" ± the {level} pointwise interval, which covers one quantile at a time"
+    return [title, *table(rows)]
+
+
+def _least_squares(coefficient: Coefficient, values: list[float], margins: list[float | None]) -> str:
+    mean = coefficient.least_squares
+    if mean is None:
+        return MISSING
+    if abs(mean) > 1000 * max(map(abs, values)):  # an outlier moves the mean alone
+        return number_format([mean])(mean)
+    return number_format(values, margins)(mean)
+
+
+def _one_quantile(document: ResultDocument, coefficients: list[Coefficient], j: int) -> list[str]:
+    with_errors = any(coefficient.std_error for coefficient in coefficients)
+    interval = f"{percent(document.spec.inference.level)} interval"
+    rows = [["Term", "Estimate", *(["Std. error", "p-value", interval] * with_errors), "Least squares"]]
+    for coefficient in coefficients:
+        value, margin = coefficient.estimate[j], _margin(coefficient.pointwise, j)
+        error = coefficient.std_error[j] if coefficient.std_error else None
+        show = number_format([value], [error])
+        errors = [
+            MISSING if error is None else show(error),
+            p_label(coefficient.p_value[j] if coefficient.p_value else None),
+            MISSING if margin is None else f"{show(value - margin)} to {show(value + margin)}",
+        ]
+        mean = _least_squares(coefficient, [value], [error])
+        rows.append([printable(coefficient.term), show(value), *(errors * with_errors), mean])
+    return [f"Estimates at the quantile {quantile_label(document.quantiles[j])}", *table(rows)]
+
+
+def _warnings(document: ResultDocument) -> list[str]:
+    notes = [printable(f"- {notice.message} [{notice.code}]") for notice in document.warnings]
+    return ["Warnings", *(line for note in notes for line in paragraph(note))] if notes else []
