@@ -1,0 +1,69 @@
+"""Polars columns, reached by position: Polars reads a name such as `*` or `^a$` as a pattern."""
+
+from collections.abc import Iterator, Sequence
+from datetime import date
+
+import polars as pl
+
+from taubands.tables.formula.syntax import spell_number
+from taubands.tables.info import ColumnType
+
+ROW_GROUP_ROWS = 2**16
+_BATCH_CELLS = 2**22
+_MOST_BATCH_ROWS = 2**18
+
+
+def column_type(dtype: pl.DataType) -> ColumnType:
+    if dtype.is_integer():
+        return "integer"
+    if dtype.is_numeric() or dtype == pl.Null:
+        return "number"
+    if isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
+        return "text"
+    if dtype == pl.Boolean:
+        return "boolean"
+    if dtype == pl.Date:
+        return "date"
+    return "datetime" if dtype == pl.Datetime else "other"
+
+
+def unnamed(frame: pl.DataFrame) -> list[pl.Series]:
+    """The columns under a harmless name, as even a Series looks itself up by its name."""
+    return [series.alias("") for series in frame.get_columns()]
+
+
+def by_position(frame: pl.LazyFrame, names: Sequence[str]) -> pl.LazyFrame:
+    """The columns `names`, renamed to their positions in that list."""
+    index = {name: position for position, name in enumerate(frame.collect_schema())}
+    return frame.select(pl.nth(index[name]).alias(str(j)) for j, name in enumerate(names))
+
+
+def batch_rows(width: int) -> int:
+    """A power of two, so that batches and row groups line up."""
+    return min(_MOST_BATCH_ROWS, 1 << (max(_BATCH_CELLS // max(width, 1), 256).bit_length() - 1))
+
+
+def read_batches(frame: pl.LazyFrame, names: Sequence[str]) -> Iterator[list[pl.Series]]:
+    """The columns `names`, a bounded number of rows at a time. An empty table gives one empty batch."""
+    selected, size, offset = by_position(frame, names), batch_rows(len(names)), 0
+    while True:
+        batch = selected.slice(offset, size).collect(engine="in-memory")
+        if batch.height or not offset:
+            yield unnamed(batch)
+        if batch.height < size:
+            return
+        offset += size
+
+
+def level_name(value: object) -> str:
+    """One spelling for a level, whatever type holds it: 1990 and 1990.0 are the same year."""
+    if isinstance(value, float):
+        return spell_number(value)
+    return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
+
+
+def level_names(values: set[object], dtype: pl.DataType) -> list[str]:
+    """Levels in order: sorted, unless the column's type declares an order."""
+    if isinstance(dtype, pl.Enum):
+        return [level for level in dtype.categories if level in values]
+    return [level_name(value) for value in sorted(values)]  # type: ignore[type-var]

@@ -1,0 +1,1 @@
+"""The formula language: parsed, checked against an allow-list and computed without `eval`."""
