@@ -8,6 +8,12 @@ GIB = 2**30
 class Limits(BaseModel):
     max_upload_bytes: int = Field(4 * GIB, gt=0, description="The size of an uploaded file.")
     max_decompressed_bytes: int = Field(16 * GIB, gt=0, description="Its size after decompression.")
+    max_compression_ratio: int = Field(
+        200, gt=0, description="How many times its size a file may unpack to, once past 256 MiB."
+    )
+    max_reader_memory_bytes: int = Field(
+        2 * GIB, gt=0, description="Memory for reading a file that is not text."
+    )
     max_columns: int = Field(10_000, gt=0, description="Columns in a dataset.")
     max_formula_length: int = Field(20_000, gt=0, description="Characters in a formula.")
     max_formula_depth: int = Field(32, gt=0, description="Nesting of brackets and calls in a formula.")
