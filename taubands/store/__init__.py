@@ -1,1 +1,1 @@
-"""What the API and the workers share: job records, results and dataset files."""
+"""What the API and the workers share: settings, records and leases in Redis, and files."""

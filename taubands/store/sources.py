@@ -1,0 +1,35 @@
+"""Parquet files where they lie: scanning them, and noticing when a registered one changes."""
+
+import os
+from typing import Any
+
+import polars as pl
+
+from taubands.store.catalog import ConflictError
+from taubands.store.files import filesystem, is_remote
+from taubands.store.records import Source
+
+
+def scan_sources(urls: list[str]) -> pl.LazyFrame:
+    """Polars fetches only the byte ranges that a query needs. It reads the same AWS_* variables as s3fs."""
+    options = None
+    if is_remote(urls[0]) and (endpoint := os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL")):
+        options = {"aws_endpoint_url": endpoint, "aws_allow_http": str(endpoint.startswith("http:")).lower()}
+    return pl.scan_parquet(urls, glob=False, hive_partitioning=False, storage_options=options)
+
+
+def stamp(info: dict[str, Any]) -> str:
+    return f"{info['size']}:{info.get('ETag') or info.get('mtime')}"
+
+
+def check_unchanged(sources: list[Source]) -> None:
+    for source in sources:
+        try:
+            unchanged = stamp(filesystem(source.url).info(source.url)) == source.stamp
+        except FileNotFoundError:
+            unchanged = False
+        if not unchanged:
+            raise ConflictError(
+                f"{source.url} has changed or gone since it was registered. Register the files again.",
+                "dataset_changed",
+            )
