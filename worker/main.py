@@ -1,0 +1,127 @@
+"""A worker's main process: it consumes Celery's messages, and looks after its pool's leases and cache."""
+
+import logging
+import os
+import secrets
+import signal
+import socket
+import threading
+import time
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import redis
+from celery import signals
+from celery.exceptions import SecurityWarning
+
+from taubands.store.keeper import Keeper, repeat
+from taubands.store.leases import WORKER_LOST
+from taubands.store.logs import configure_logging
+from taubands.store.queue import make_celery
+from taubands.store.settings import load_settings
+from taubands.store.store import Store
+from worker.cache import Cache
+from worker.tasks import WORKER_ID_VARIABLE
+
+logger = logging.getLogger(__name__)
+_THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS")
+_STOP_SECONDS = 3
+_CELERY_SETTINGS = {
+    "include": ["worker.tasks"],
+    "worker_pool_start_method": "spawn",  # Polars hangs after a fork.
+    "worker_disable_prefetch": True,
+    "worker_proc_alive_timeout": 1800,  # The first start compiles the kernels.
+    "worker_lost_wait": 0.5,
+    "worker_enable_remote_control": False,
+    "broker_connection_max_retries": None,
+    "broker_connection_retry_on_startup": True,
+    "broker_channel_error_retry": True,
+}
+
+
+def _pid(holder: str) -> int:
+    return int(holder.rpartition(":")[2])
+
+
+def _is_alive(holder: str) -> bool:
+    try:
+        os.kill(_pid(holder), 0)
+    except OSError:
+        return False
+    return True
+
+
+class Pool:
+    """What the main process does on behalf of its pool processes."""
+
+    def __init__(self, store: Store, worker_id: str) -> None:
+        self._store, self._worker_id = store, worker_id
+        self._stopping = threading.Event()
+
+    def watch(self) -> None:
+        cache = Cache(self._store.settings)
+        Keeper(self._store).start(self._stopping)
+        repeat([self._recover_from_deaths], 0.5, self._stopping)
+        repeat([lambda: cache.forget_ended(self._store.jobs.is_unfinished), cache.trim], 1, self._stopping)
+
+    def _recover_from_deaths(self) -> None:
+        """There is no need to wait out the lease of a process that is known to be dead."""
+        leases = self._store.leases
+        for holder in leases.holders(self._worker_id):
+            if not _is_alive(holder) and not self._stopping.is_set():
+                logger.warning("pool process died", extra={"job_id": leases.give_back(holder, WORKER_LOST)})
+                leases.withdraw(holder)
+
+    def begin_shutdown(self, **_: Any) -> None:
+        if not self._stopping.is_set():
+            self._stopping.set()
+            threading.Thread(target=self._shut_down, daemon=True).start()
+
+    def _shut_down(self) -> None:
+        """Running parts get a moment to finish. The rest go back to the queue, at no cost in tries."""
+        with suppress(redis.RedisError):
+            self._store.leases.retire(self._worker_id)
+        time.sleep(self._store.settings.shutdown_seconds)
+        holders = self.hand_back()
+        time.sleep(_STOP_SECONDS)
+        for holder in filter(_is_alive, holders):
+            os.kill(_pid(holder), signal.SIGKILL)
+        os._exit(0)
+
+    def hand_back(self) -> set[str]:
+        holders: set[str] = set()
+        with suppress(redis.RedisError):
+            holders = self._store.leases.holders(self._worker_id)
+            for holder in holders:
+                self._store.leases.give_back(holder)
+                self._store.leases.withdraw(holder)
+        return holders
+
+
+def main() -> None:
+    settings = load_settings()
+    configure_logging(settings.log_level)
+    store = Store(settings)
+    worker_id = f"{socket.gethostname()}-{secrets.token_hex(4)}"
+    os.environ[WORKER_ID_VARIABLE] = worker_id
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(settings.threads_per_worker)))
+
+    pool = Pool(store, worker_id)
+    pool.watch()
+    signals.worker_shutting_down.connect(pool.begin_shutdown)
+    celery = make_celery(settings.required_redis_url())
+    celery.conf.update(_CELERY_SETTINGS)
+    warnings.simplefilter("ignore", SecurityWarning)  # As root, it recommends an option that we lack.
+    worker = celery.Worker(
+        hostname=f"taubands@{worker_id}",
+        concurrency=settings.workers,
+        quiet=True,
+        redirect_stdouts=False,
+        without_gossip=True,
+        without_mingle=True,
+        without_heartbeat=True,
+    )
+    worker.start()
+    pool.hand_back()
+    raise SystemExit(worker.exitcode)

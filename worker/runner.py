@@ -1,0 +1,108 @@
+"""Running parts under a lease, and turning whatever goes wrong into a job's failure or another try."""
+
+import logging
+import time
+from contextlib import suppress
+from functools import lru_cache
+
+from taubands.errors import InputError, TaubandsError
+from taubands.pipeline.parts import FIRST_PART, FanOut, Finished
+from taubands.pipeline.steps import run_part
+from taubands.spec import Spec
+from taubands.store.catalog import ConflictError
+from taubands.store.files import DISK_FULL, is_disk_full, is_storage_fault
+from taubands.store.leases import Lease
+from taubands.store.records import DatasetRecord, Failure
+from taubands.store.store import Store
+from worker.heartbeat import Heartbeat, LeaseEnded, patiently
+from worker.workspace import PartWorkspace
+
+logger = logging.getLogger(__name__)
+_OUT_OF_MEMORY = Failure(
+    code="out_of_memory",
+    status=500,
+    message="The job ran out of memory. Use fewer rows, terms, quantiles or replications, set `shards`, "
+    "or give the workers more memory.",
+)
+
+
+def run_waiting_parts(store: Store, holder: str) -> None:
+    while lease := patiently(lambda: store.leases.claim(holder)):
+        started = time.monotonic()
+        with Heartbeat(store.leases, lease) as heartbeat:
+            outcome = _settle(store, lease, heartbeat)
+        seconds = round(time.monotonic() - started, 3)
+        level = logging.DEBUG if outcome == "finished" and lease.part != FIRST_PART else logging.INFO
+        details = {"job_id": lease.job_id, "part": lease.part.name, "outcome": outcome, "seconds": seconds}
+        logger.log(level, "part ended", extra=details)
+        if outcome == "stopped":  # It may have written files after the job's folder was tidied.
+            patiently(lambda: store.jobs.mark_untidy(lease.job_id))
+
+
+def _settle(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
+    """Run the part and record how it ended. Returns a word for the log."""
+    try:
+        return _run(store, lease, heartbeat)
+    except LeaseEnded:
+        return "stopped"
+    except (SystemExit, KeyboardInterrupt):  # A planned stop costs no try.
+        store.leases.give_back(lease.holder)
+        raise
+    except BaseException as error:  # A panic in Polars is no Exception.
+        failure = _known_failure(error)
+        if failure is not None:
+            patiently(lambda: store.leases.fail(lease, failure))
+            return failure.code
+        logger.exception("part raised", extra={"job_id": lease.job_id, "part": lease.part.name})
+        unexpected = _unexpected_failure(error)
+        patiently(lambda: store.leases.give_back(lease.holder, unexpected))
+        return unexpected.code
+
+
+def _run(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
+    spec, dataset = patiently(lambda: _inputs(store, lease.job_id))
+    if lease.part == FIRST_PART:
+        store.datasets.check(dataset)
+    workspace = PartWorkspace(store, lease, dataset, heartbeat)
+    try:
+        outcome = run_part(lease.part, spec.model_copy(deep=True), workspace)
+        if isinstance(outcome, Finished) and dataset.sources:
+            store.datasets.check(dataset)
+        if not workspace.commit(outcome):
+            return "stopped"
+    finally:
+        with suppress(OSError):
+            workspace.abandon()
+    if isinstance(outcome, FanOut):
+        survey = patiently(store.leases.survey)
+        store.queue.wake(min(survey.waiting_parts, survey.workers - survey.running_parts) - 1)
+    return "succeeded" if isinstance(outcome, Finished) else "finished"
+
+
+@lru_cache(maxsize=8)
+def _inputs(store: Store, job_id: str) -> tuple[Spec, DatasetRecord]:
+    job = store.jobs.find(job_id)
+    dataset = store.datasets.find(job.dataset) if job else None
+    if job is None or dataset is None:
+        if store.jobs.is_unfinished(job_id):
+            raise ConflictError("The dataset's record is missing. Upload it again.", "dataset_missing")
+        raise LeaseEnded
+    return job.spec, dataset
+
+
+def _known_failure(error: BaseException) -> Failure | None:
+    """The failures that another try would only repeat."""
+    if isinstance(error, TaubandsError):
+        status = 422 if isinstance(error, InputError) else 409 if isinstance(error, ConflictError) else 500
+        return Failure(code=error.code, message=error.message, pointer=error.pointer, status=status)
+    if isinstance(error, MemoryError):
+        return _OUT_OF_MEMORY
+    if is_disk_full(error):
+        return Failure(code="storage_full", message=DISK_FULL, status=507)
+    return None
+
+
+def _unexpected_failure(error: BaseException) -> Failure:
+    code = "storage_error" if is_storage_fault(error) else "internal_error"
+    message = f"The job met {type(error).__name__} in three tries. The worker's log has more under its id."
+    return Failure(code=code, message=message, status=500)

@@ -1,0 +1,83 @@
+"""A pool process: how it warms up, and the one Celery task that it runs."""
+
+import fcntl
+import logging
+import os
+import threading
+import time
+from functools import cache
+from typing import Any
+
+from celery import shared_task, signals
+
+from taubands.store.keeper import repeat
+from taubands.store.leases import PRESENCE_SECONDS
+from taubands.store.logs import configure_logging
+from taubands.store.queue import TASK
+from taubands.store.settings import load_settings
+from taubands.store.store import Store
+
+WORKER_ID_VARIABLE = "_TAUBANDS_WORKER_ID"
+_NICENESS = 10
+logger = logging.getLogger(__name__)
+
+
+@cache
+def _store() -> Store:
+    return Store(load_settings())
+
+
+def _holder() -> str:
+    return f"{os.environ[WORKER_ID_VARIABLE]}:{os.getpid()}"
+
+
+def _run_parts() -> None:
+    """Run parts until none waits. Going straight on to the next keeps a hand-over to a millisecond or two."""
+    from worker.runner import run_waiting_parts  # The main process has no use for the compiler.
+
+    run_waiting_parts(_store(), _holder())
+
+
+def _load_kernels() -> None:
+    """One process of a worker compiles and caches them. The others wait, then load the cache together."""
+    from taubands.pipeline.warm import warm_up
+
+    folder, worker_id = _store().settings.data_dir, os.environ[WORKER_ID_VARIABLE]
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / "kernels.lock").open("a+") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        lock.seek(0)
+        if lock.read() != worker_id:
+            warm_up()
+            lock.truncate(0)
+            lock.write(worker_id)
+            return
+    warm_up()
+
+
+def _prepare(**_: Any) -> None:
+    started, parent, store = time.monotonic(), os.getppid(), _store()
+    try:
+        _load_kernels()
+        import worker.runner  # noqa: F401
+    except Exception:  # Celery would carry on with a process that can run nothing.
+        logger.exception("kernels failed to load")
+        os._exit(1)
+    os.nice(_NICENESS)  # The API and Redis answer promptly beside a busy pool.
+
+    def announce() -> None:
+        if os.getppid() != parent:
+            os._exit(1)
+        store.leases.announce(_holder())
+
+    repeat([announce], PRESENCE_SECONDS / 4, threading.Event())
+    logger.info("worker ready", extra={"seconds": round(time.monotonic() - started, 1)})
+
+
+def _set_up_logging(**_: Any) -> None:
+    configure_logging(load_settings().log_level)
+
+
+run_parts = shared_task(name=TASK)(_run_parts)
+signals.worker_process_init.connect(_prepare)
+signals.setup_logging.connect(_set_up_logging)

@@ -1,0 +1,105 @@
+"""The pipeline's Workspace for one try at one part."""
+
+from collections.abc import Mapping, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from numpy.typing import NDArray
+
+from taubands.pipeline.parts import Finished, Outcome
+from taubands.store.blobs import encode_arrays, put_blob, read_arrays
+from taubands.store.files import Chunk
+from taubands.store.jobs import RESULT, RESULT_ARRAYS, job_folder
+from taubands.store.leases import Lease
+from taubands.store.records import DatasetRecord
+from taubands.store.store import Store
+from worker.cache import Cache
+from worker.heartbeat import Heartbeat, patiently
+
+# What stays in Redis's memory: small messages between parts, and results, but not their arrays.
+_INLINE_PART_BYTES = 128 * 2**10
+_INLINE_RESULT_BYTES = 2**20
+_INLINE_RESULT_ARRAY_BYTES = 4 * 2**10
+
+
+class PartWorkspace:
+    """Saves and discards take effect only when the part is committed, under its lease.
+
+    Each try writes files of its own. So a stale try changes nothing, and a retry finds its inputs intact.
+    """
+
+    def __init__(self, store: Store, lease: Lease, dataset: DatasetRecord, heartbeat: Heartbeat) -> None:
+        self._store, self._lease, self._dataset = store, lease, dataset
+        self._saved: dict[str, bytes] = {}
+        self._discarded: set[str] = set()
+        self._serial = count()
+        self._cache = Cache(store.settings)
+        self._used_cache = False
+        self.limits = store.settings.limits
+        self.threads = store.settings.threads_per_worker
+        self.report = heartbeat.report
+
+    @property
+    def cache_dir(self) -> Path:
+        self._used_cache = True
+        return self._cache.folder(self._lease.job_id)
+
+    def scan(self) -> pl.LazyFrame:
+        return self._store.datasets.scan(self._dataset)
+
+    def save(self, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+        self._drop(f"part:{name}")
+        self._put(f"part:{name}", encode_arrays(arrays), _INLINE_PART_BYTES)
+
+    def load(self, name: str) -> Mapping[str, NDArray[Any]]:
+        blob = f"part:{name}"
+        reference = self._saved.get(blob)
+        if reference is None and blob not in self._discarded:
+            reference = patiently(lambda: self._store.jobs.blob(self._lease.job_id, blob))
+        if reference is None:
+            raise KeyError(name)
+        return read_arrays(self._store.files, reference)
+
+    def discard(self, name: str) -> None:
+        self._drop(f"part:{name}")
+        self._discarded.add(f"part:{name}")
+
+    def commit(self, outcome: Outcome) -> bool:
+        """False if the lease had ended."""
+        if self._used_cache:
+            self._cache.trim()
+        size = self._put_result(outcome) if isinstance(outcome, Finished) else None
+        fan_out = None if isinstance(outcome, Finished) else outcome
+        # If a reply is lost, the repeat looks stale though the files are in use. So from here on they
+        # are left to the keeper.
+        saved, self._saved = self._saved, {}
+        freed = patiently(
+            lambda: self._store.leases.finish(self._lease, saved, self._discarded, fan_out, size)
+        )
+        for path in freed or ():
+            self._store.files.remove(path)
+        return freed is not None
+
+    def abandon(self) -> None:
+        for blob in list(self._saved):
+            self._drop(blob)
+
+    def _put_result(self, finished: Finished) -> int:
+        self.abandon()
+        named = {"draws": finished.draws, "covariances": finished.covariances}
+        arrays = encode_arrays({name: array for name, array in named.items() if array is not None})
+        document = finished.result.model_dump_json().encode()
+        self._put(RESULT_ARRAYS, arrays, _INLINE_RESULT_ARRAY_BYTES)
+        self._put(RESULT, [document], _INLINE_RESULT_BYTES)
+        return len(document) + sum(map(len, arrays))
+
+    def _put(self, blob: str, chunks: Sequence[Chunk], inline_bytes: int) -> None:
+        path = f"{job_folder(self._lease.job_id)}/{self._lease.ticket}-{next(self._serial)}"
+        self._saved[blob] = put_blob(self._store.files, path, chunks, inline_bytes)
+
+    def _drop(self, blob: str) -> None:
+        reference = self._saved.pop(blob, b"")
+        if reference.startswith(b"@"):
+            self._store.files.remove(reference[1:].decode())
