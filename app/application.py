@@ -1,0 +1,62 @@
+"""The application: its routes, its middleware and what runs beside them."""
+
+import asyncio
+import logging
+import threading
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+import redis
+from fastapi import FastAPI
+
+from app import openapi, problems
+from app.context import Context
+from app.middleware import Front
+from app.routes import console, datasets, health, jobs, results
+from app.uploads import remove_abandoned_uploads
+from app.webhooks import deliver_webhooks
+from taubands.store.keeper import Keeper, repeat
+from taubands.store.settings import Settings
+from taubands.store.store import Store
+from taubands.version import VERSION
+
+logger = logging.getLogger(__name__)
+
+
+def create_app(settings: Settings, is_stopping: Callable[[], bool] = lambda: False) -> FastAPI:
+    context = Context(Store(settings), is_stopping)
+
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        stop = threading.Event()
+        _check_durability(context.store)
+        Keeper(context.store).start(stop)
+        repeat([lambda: remove_abandoned_uploads(settings)], 5, stop)
+        context.endings.listen(stop)
+        sender = asyncio.create_task(deliver_webhooks(context.store))
+        yield
+        stop.set()
+        sender.cancel()
+
+    app = FastAPI(
+        title="Taubands",
+        version=VERSION,
+        description=openapi.DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        separate_input_output_schemas=False,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.context = context
+    for module in (jobs, datasets, results, health, console):
+        app.include_router(module.router)
+    app.add_middleware(Front, context=context)
+    problems.install(app)
+    openapi.install(app)
+    return app
+
+
+def _check_durability(store: Store) -> None:
+    with suppress(redis.RedisError):
+        if faults := store.database.durability_faults():
+            logger.warning("Redis can lose accepted jobs", extra={"faults": faults})

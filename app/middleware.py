@@ -1,0 +1,64 @@
+"""What happens around every request: its id, admission, errors, one line of log, and metrics."""
+
+import logging
+import re
+import secrets
+import time
+
+from starlette.requests import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from app import problems
+from app.access import Access
+from app.context import Context
+
+logger = logging.getLogger("app.requests")
+_PROBES = ("/healthz", "/readyz", "/metrics")
+_METHODS = ("GET", "HEAD", "POST", "DELETE")
+
+
+class Front:
+    def __init__(self, app: ASGIApp, context: Context) -> None:
+        self._app, self._context, self._access = app, context, Access(context.settings)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        request, started, status = Request(scope), time.perf_counter(), 0
+        given = request.headers.get("x-request-id", "")
+        request_id = given if re.fullmatch(r"[\w.-]{1,64}", given, re.ASCII) else secrets.token_hex(8)
+        request.state.ids = {"request_id": request_id}
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                marks = [(b"x-request-id", request_id.encode()), (b"x-content-type-options", b"nosniff")]
+                message["headers"] = [*message["headers"], *marks]
+            await send(message)
+
+        try:
+            # Admission comes first, so that no body is read for a caller without a key.
+            if owner := self._access.admit(scope["path"], request.headers):
+                request.state.owner = request.state.ids["owner"] = owner
+            await self._app(scope, receive, send_marked)
+        except BaseException as error:
+            # A panic in Polars is no Exception, but a cancellation must pass.
+            if status or not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+                raise
+            await problems.respond(request, error)(scope, receive, send_marked)
+        finally:
+            self._record(request, status, time.perf_counter() - started)
+
+    def _record(self, request: Request, status: int, seconds: float) -> None:
+        """The route's pattern stands for the path, and ids are checked, since a URL may hold anything."""
+        route = getattr(request.scope.get("route"), "path", "other")
+        method = request.method if request.method in _METHODS else "other"
+        self._context.metrics.count_request(method, route, status, seconds)
+        store, given = self._context.store, request.path_params
+        checks = {"job_id": store.jobs.is_id, "dataset_id": store.datasets.is_id}
+        ids = {name: given[name] for name, is_id in checks.items() if is_id(given.get(name, ""))}
+        details = {"method": method, "route": route, "status": status, "seconds": round(seconds, 4)}
+        level = logging.DEBUG if route in _PROBES else logging.INFO
+        logger.log(level, "request", extra=request.state.ids | ids | details)

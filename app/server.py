@@ -1,0 +1,28 @@
+"""The API process. The launcher opens the listening socket and passes its descriptor."""
+
+import socket
+import sys
+
+import uvicorn
+
+from app.application import create_app
+from taubands.store.logs import configure_logging
+from taubands.store.settings import load_settings
+
+
+def main() -> None:
+    settings = load_settings()
+    configure_logging(settings.log_level)
+    # A thread that parses a file or draws a plot hands the interpreter back sooner.
+    sys.setswitchinterval(0.0005)
+    config = uvicorn.Config(
+        create_app(settings, is_stopping=lambda: server.should_exit),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=5,
+    )
+    server: uvicorn.Server = uvicorn.Server(config)
+    server.run(sockets=[socket.socket(fileno=int(sys.argv[1]))])
