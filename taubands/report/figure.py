@@ -73,7 +73,8 @@ def draw_figure(document: ResultDocument, coefficients: list[Coefficient]) -> Re
     shown = coefficients[:MAX_PANELS]
     grid = _Grid.for_panels(len(shown))
     with _LOCK:
-        figure = ResultFigure(facecolor="white", layout="none")
+        figure = ResultFigure(facecolor="white")
+        figure.set_layout_engine("none")
         panels = [figure.add_axes((0, 0, 1, 1)) for _ in shown]
         for axes, coefficient in zip(panels, shown, strict=True):
             draw_panel(axes, np.array(document.quantiles), coefficient)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from taubands.report.layout import paragraph, table
-from taubands.report.text import listed, p_label, percent, printable, quantile_label
+from taubands.report.text import p_label, percent, printable, quantile_label
 from taubands.result import ResultDocument, TestResult
+from taubands.tables.wording import listed
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ WORDINGS = {
         "the covariates change the shape of the response, beyond its location and scale",
     ),
 }
+_NAMED_TERMS = 12
 _JOINT = "All slopes jointly"
 _CAUTION = (
     "A hypothesis that is not rejected is not thereby shown to hold: the data may be too few to tell. "
@@ -49,7 +51,7 @@ def describe_tests(document: ResultDocument, terms: list[str]) -> list[str]:
     """Lines on the Kolmogorov-Smirnov tests of `terms`, of the slopes jointly, and those the job added."""
     tests = [test for test in document.tests if test.statistic == "ks" and test.term in (*terms, None)]
     size = round(1 - document.spec.inference.level, 12)
-    p_values = {
+    p_values: PValues = {
         (test.hypothesis, test.term): test.p_value
         for test in tests
         if test.p_value is not None and not _is_added(test)
@@ -94,7 +96,7 @@ def _standard_findings(p_values: PValues, terms: list[str], size: float) -> Iter
         if len(rejected) == len(tested) > 2:
             yield f"Every coefficient tested {wording.of_term}."
         elif rejected:
-            yield f"The coefficient {wording.of_term} for {listed(rejected)}."
+            yield f"The coefficient {wording.of_term} for {listed(rejected, _NAMED_TERMS)}."
         elif tested:
             yield f"There is no evidence that any one coefficient {wording.of_term}."
     joint = {wording.of_slopes: p_values.get((name, None)) for name, wording in WORDINGS.items()}

@@ -8,6 +8,7 @@ from taubands.report.tidy import select_terms
 from taubands.result import ResultDocument
 
 PlotFormat = Literal["svg", "png", "pdf"]
+PLOT_SUFFIXES = tuple(f".{format}" for format in get_args(PlotFormat))
 
 
 def plot_format(name: str) -> PlotFormat:

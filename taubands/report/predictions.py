@@ -91,7 +91,7 @@ class Predictions(BaseModel):
 
 def prediction_columns(document: ResultDocument) -> list[str]:
     """The columns that new rows must have."""
-    return Model.model_validate(document.encoding).predictor_columns
+    return list(Model.model_validate(document.encoding).predictors)
 
 
 def rows_to_frame(rows: Sequence[Mapping[str, Any]], document: ResultDocument) -> pl.DataFrame:

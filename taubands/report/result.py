@@ -22,11 +22,11 @@ from taubands.report.predictions import (
     rows_to_frame,
 )
 from taubands.report.summary import model_label, summarise
-from taubands.report.text import counted
 from taubands.report.tidy import Floats
 from taubands.result import Coefficient, ResultDocument
 from taubands.spec import parse
 from taubands.tables.ingest import load_table
+from taubands.tables.wording import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 Table = Literal["coefficients", "tests"]
 FilePath = str | os.PathLike[str]
+SAVED_SUFFIXES = (".zip", ".json", ".csv", ".parquet", ".txt")
 
 
 class Summary(str):
@@ -61,7 +62,7 @@ class Result(ResultDocument):
             covariances is not None and covariances.shape != (J, k, k)
         ):
             raise InputError("The arrays do not match the result's quantiles and terms.", "invalid_result")
-        result = cls.model_construct(**dict(document))
+        result = cls(**dict(document))
         result._draws, result._covariances = draws, covariances
         return result
 
@@ -137,8 +138,11 @@ class Result(ResultDocument):
             return frame.select(pl.nth([i for i, name in enumerate(names) if name in used] or 0)).collect()
 
     def save(self, path: FilePath, table: Table = "coefficients") -> None:
-        """Write everything (.zip), all but the arrays (.json), `table` (.csv, .parquet) or the summary (.txt)."""
-        suffix = saved_suffix(Path(path))
+        """Write all (.zip), all but the arrays (.json), `table` (.csv, .parquet) or the summary (.txt)."""
+        suffix = Path(path).suffix.lower()
+        if suffix not in SAVED_SUFFIXES:
+            message = f"A result is saved as {' or '.join(SAVED_SUFFIXES)}, not as `{Path(path).name}`."
+            raise InputError(message, "invalid_field", "/format")
         with archive.replacing(Path(path)) as file:
             if suffix == ".zip":
                 archive.write_archive(file, self, {"draws": self._draws, "covariances": self._covariances})
@@ -163,14 +167,6 @@ class Result(ResultDocument):
     def __repr__(self) -> str:
         sizes = [counted(len(self.coefficients), "term"), counted(len(self.quantiles), "quantile")]
         return f"<Result of {model_label(self)}: {', '.join(sizes)}, {counted(self.n_obs, 'row')}>"
-
-
-def saved_suffix(path: Path) -> str:
-    """The ending of `path`, if `Result.save` knows it."""
-    if path.suffix.lower() not in (".zip", ".json", ".csv", ".parquet", ".txt"):
-        message = f"A result is saved as .zip, .json, .csv, .parquet or .txt, not as `{path.name}`."
-        raise InputError(message, "invalid_field", "/format")
-    return path.suffix.lower()
 
 
 def _transpose(columns: Mapping[str, Any]) -> list[dict[str, Any]]:

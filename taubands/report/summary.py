@@ -7,7 +7,6 @@ from taubands.report.findings import describe_tests
 from taubands.report.layout import paragraph, table
 from taubands.report.text import (
     MISSING,
-    counted,
     number_format,
     p_label,
     percent,
@@ -16,6 +15,7 @@ from taubands.report.text import (
 )
 from taubands.report.tidy import select_terms
 from taubands.result import Band, Coefficient, ResultDocument
+from taubands.tables.wording import counted
 
 _USUAL_QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
 

@@ -1,6 +1,5 @@
 """A result as tidy tables. Every export and data frame comes from here."""
 
-import difflib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from taubands.errors import InputError, TaubandsError
 from taubands.result import Coefficient, Curve, ResultDocument
+from taubands.tables.wording import quoted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,10 +43,8 @@ def select_terms(document: ResultDocument, terms: str | Sequence[str] | None) ->
     wanted = [terms] if isinstance(terms, str) else list(dict.fromkeys(terms or by_name))
     for term in wanted:
         if term not in by_name:
-            nearest = difflib.get_close_matches(term[:200], by_name, n=1, cutoff=0)[0]
-            raise InputError(
-                f"The result has no term `{term}`. The nearest is `{nearest}`.", "unknown_term", "/term"
-            )
+            message = f"The result has no term {quoted(term)}. {suggestion(term, by_name)}"
+            raise InputError(message, "unknown_term", "/term")
     return [by_name[term] for term in wanted]
 
 
