@@ -1,0 +1,1 @@
+"""What the client is made of: its errors, its records and its retrying connection."""

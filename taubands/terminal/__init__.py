@@ -1,0 +1,1 @@
+"""What runs in a terminal: the `fit` command and the progress bar."""
