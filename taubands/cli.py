@@ -8,10 +8,11 @@ import typer
 from taubands.errors import InputError, TaubandsError
 from taubands.launcher.commands import api, serve, worker
 from taubands.report.text import printable
+from taubands.terminal.fit import fit
 from taubands.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (serve, api, worker):
+for command in (fit, serve, api, worker):
     app.command()(command)
 
 
@@ -34,5 +35,6 @@ def main() -> None:
     try:
         app(prog_name="taubands")
     except TaubandsError as error:
-        typer.echo(f"Error: {printable(error.message)}", err=True)
+        lines = [f"Error: {error.message}", *getattr(error, "__notes__", [])]
+        typer.echo("\n".join(map(printable, lines)), err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
