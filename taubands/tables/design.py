@@ -49,7 +49,7 @@ def build_sample(frame: pl.LazyFrame, model: Model, first_row: int = 0) -> Sampl
             parts.append(rows.columns[name])
         filled = span.stop
     whole: dict[str | None, pl.Series] = {name: pl.concat(parts) for name, parts in carried.items()}
-    weights = None if weight is None else np.require(as_floats(whole[weight]), requirements="CW")
+    weights = None if weight is None else np.require(as_floats(whole[weight]), requirements=["C", "W"])
     return Sample(X[:filled], y[:filled], weights, whole.get(model.cluster), whole.get(model.strata))
 
 
@@ -148,7 +148,7 @@ def _fill_tile(tile: np.ndarray, values: list[np.ndarray], model: Model) -> None
         variable = model.variables[index]
         if variable.levels is None:
             return values[index]
-        return np.equal(np.arange(skip, variable.width, dtype=np.int32)[:, None], values[index])
+        return np.asarray(np.arange(skip, variable.width, dtype=np.int32)[:, None] == values[index])
 
     filled = int(model.intercept)
     for first, *others in model.blocks:

@@ -47,6 +47,10 @@ class Model(BaseModel):
     blocks: list[Block]
     learnt: dict[str, list[float]]
 
+    @property
+    def predictor_columns(self) -> list[str]:
+        return list(self.predictors)
+
 
 class _Passes:
     """Repeated passes over the rows in use. Only the first reads every column."""

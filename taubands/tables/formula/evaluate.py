@@ -31,12 +31,8 @@ _ROWS_NAMED = 5
 
 def as_floats(series: pl.Series) -> np.ndarray:
     if series.dtype == pl.Datetime:
-        return series.dt.replace_time_zone(None).dt.epoch("us").to_numpy() / 86_400e6
-    return series.to_physical().cast(pl.Float64).to_numpy() if series.dtype == pl.Date else _floats(series)
-
-
-def _floats(series: pl.Series) -> np.ndarray:
-    return series.cast(pl.Float64).to_numpy()
+        return np.asarray(series.dt.epoch("us").to_numpy() / 86_400e6)
+    return (series.to_physical() if series.dtype == pl.Date else series).cast(pl.Float64).to_numpy()
 
 
 @dataclass(frozen=True)
@@ -132,7 +128,7 @@ class Rows:
             return values
         if values.ndim == 0:
             raise formula_error(f"{quoted(label(node))} is not a finite number.", node.at)
-        faulty = ~np.atleast_2d(finite).all(axis=0)
+        faulty = ~finite if finite.ndim == 1 else np.asarray(~finite.all(axis=0))
         message = f"{quoted(label(node))} is infinite or undefined in {self.name_rows(faulty)}"
         if not isinstance(node, syntax.Column):
             name = functions.data_columns(node)[0].name

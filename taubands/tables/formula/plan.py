@@ -57,7 +57,9 @@ def _require_columns(pointers: dict[str, str], types: Types) -> None:
         if name not in types:
             raise InputError("T" + _unknown(name, types)[1:], "unknown_column", pointer)
         if types[name] == "other":
-            message = f"{quoted(name)} holds lists, records or bytes, which a model cannot use."
+            message = (
+                f"{quoted(name)} holds lists, records, bytes, times or durations, which a model cannot use."
+            )
             raise InputError(message, "unusable_column", pointer)
 
 

@@ -34,7 +34,7 @@ def learn(call: Call, passes: Passes) -> list[float]:
 
 def apply(call: Call, x: np.ndarray, state: list[float]) -> np.ndarray:
     if call.function not in functions.BASES:
-        return (x - state[0]) / state[1]
+        return np.asarray((x - state[0]) / state[1])
     settings = functions.basis_settings(call)
     if isinstance(settings, Spline):
         return _splines(x, settings, state)
@@ -92,7 +92,7 @@ def _learn_recurrence(call: Call, settings: Polynomial, passes: Passes) -> list[
     state = [shift, scale, math.sqrt(size)]
 
     def last_squared(x: np.ndarray) -> np.ndarray:
-        return _polynomials(x, state)[-1] ** 2
+        return np.asarray(_polynomials(x, state)[-1] ** 2)
 
     for _ in range(settings.width):
         state += [_total(passes, lambda x: (x - shift) / scale * last_squared(x)), 1.0]

@@ -1,0 +1,168 @@
+"""Tell each column's type from its cells. Where two readings give different values, none is guessed."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from taubands.errors import Notice
+from taubands.tables.cells import readings
+from taubands.tables.cells.convert import Rule, plain_numbers, trimmed
+from taubands.tables.cells.readings import BOOLEAN, DATES, IDENTIFIER, INTEGER, Reading, number_reading
+from taubands.tables.info import DeclaredType, ReadAs, ReadOptions
+from taubands.tables.wording import quoted
+
+_REGIONS = ["EMEA", "APAC", "LATAM", "EUR"]
+
+
+class Evidence:
+    """The readings that fit every cell of a column so far."""
+
+    def __init__(self, options: ReadOptions, declared: DeclaredType | None) -> None:
+        self._options, self.declared = options, declared
+        self.viable: list[Reading] | None = None  # None until there is a value.
+        self.example = ""  # A cell that is not a plain integer, for messages.
+        self.unit = ""
+        self.differs = False  # Whether day-first and month-first give different dates.
+        self._all_codes, self._any_code = True, False
+
+    def add(self, cells: pl.Series) -> None:
+        if self.declared == "text" or (self.viable == [] and not self._all_codes):
+            return
+        markers = [*readings.NUMERIC_MARKERS, *(self._options.missing or ())]
+        integers = plain_numbers(cells, INTEGER, markers) if self.declared is None else None
+        if integers is not None and integers.count() and not self.unit and not self._options.missing:
+            is_unsigned = integers.ge(0).all()
+            viable = self._candidates("0") if self.viable is None else self.viable
+            self.viable = [
+                r for r in viable if r.type in ("integer", "number") or (r is IDENTIFIER and is_unsigned)
+            ]
+            return
+        values = trimmed(cells.unique(maintain_order=True), markers).drop_nulls()
+        if not values.is_empty():
+            self._narrow(values)
+
+    def _narrow(self, values: pl.Series) -> None:
+        viable = self._candidates(values[0]) if self.viable is None else self.viable
+        self.viable = [reading for reading in viable if reading.fits(values)]
+        if not self.viable:
+            self._all_codes &= bool(values.str.contains("^[A-Z0-9]{2,5}$").all())
+            is_code = (values.str.len_bytes() == 2) & (values != "NO") | values.is_in(_REGIONS)
+            self._any_code |= bool(is_code.any())
+        elif INTEGER not in self.viable and not self.differs:
+            self._keep_example(values, self.viable)
+
+    def _keep_example(self, values: pl.Series, viable: list[Reading]) -> None:
+        rivals = [reading for reading in viable if reading.type == viable[0].type]
+        if len(rivals) > 1:
+            differing = values.filter(rivals[0].parse(values) != rivals[1].parse(values))
+            self.differs, self.example = (True, differing[0]) if len(differing) else (False, self.example)
+        elif viable[0] is IDENTIFIER and not self.example.startswith("0"):
+            self.example = next(
+                iter(values.filter(values.str.contains("^0[0-9]"))), self.example or values[0]
+            )
+
+    def _candidates(self, first: str) -> list[Reading]:
+        self.unit = next((unit for unit in readings.UNITS if unit in first), "")
+        numbers = [number_reading(mark, self.unit) for mark in self._options.decimal or ".,"]
+        barred = {"dmy": "mdy", "mdy": "dmy", None: None}[self._options.date_order]
+        dates = [reading for reading in DATES if reading.style != barred]
+        if self.declared is None:
+            return [INTEGER, IDENTIFIER, *numbers, BOOLEAN, *dates]
+        return [
+            r
+            for r in [readings.WHOLE_NUMBER, *numbers, readings.YES_OR_NO, *dates]
+            if r.type == self.declared
+        ]
+
+    def fallback(self) -> Reading:
+        """The reading under which a declared column's faulty cell is looked for."""
+        return self._candidates(self.unit)[0]
+
+    @property
+    def holds_codes(self) -> bool:
+        """Whether `NA` would be at home here, as Namibia or North America."""
+        return self._all_codes and self._any_code
+
+    @property
+    def is_telling(self) -> bool:
+        """Whether a cell has ruled out the other decimal mark, or the other order of day and month."""
+        viable = self.viable or []
+        return sum(reading.type == viable[0].type for reading in viable) == 1
+
+    @property
+    def best(self) -> list[Reading]:
+        """The readings of the most specific type that fits; several if the column is ambiguous."""
+        viable = self.viable or []
+        best = [reading for reading in viable if reading.type == viable[0].type]
+        return best if self.differs else best[:1]
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What the file's clear columns say of its unclear ones."""
+
+    decimals: set[str]
+    date_orders: set[str]
+
+    @classmethod
+    def of(cls, columns: list[Evidence]) -> "Conventions":
+        clear = [column.best[0] for column in columns if column.is_telling]
+        styles = {reading.style for reading in clear}
+        return cls(styles & {".", ","}, styles & {"dmy", "mdy"})
+
+    def choose(self, column: Evidence, read_as: ReadAs) -> Reading | None:
+        if len(column.best) == 1:
+            return column.best[0]
+        known = self.decimals if column.best[0].type == "number" else self.date_orders
+        if column.best[0].type == "number" and "." in column.example:
+            # 1.234 can be a thousand and more only in the files of those who write decimal commas.
+            is_text = read_as.format == "csv"
+            if not is_text or (read_as.separator != ";" and "," not in known):
+                known = {"."}
+            elif read_as.separator == ",":
+                known = set()
+        return next((reading for reading in column.best if known == {reading.style}), None)
+
+
+def _ambiguity(name: str, column: Evidence) -> Notice:
+    start = f"{quoted(name)} has values such as {quoted(column.example)}, in which"
+    if column.best[0].type == "number":
+        advice = (
+            "the mark may be a decimal one or may group thousands. Set the option `decimal` to `.` or `,`"
+        )
+        return Notice(code="ambiguous_number", message=f"{start} {advice} when reading the file.")
+    advice = "the day or the month may come first. Set the option `date_order` to `dmy` or `mdy`"
+    return Notice(code="ambiguous_date", message=f"{start} {advice} when reading the file.")
+
+
+def decide(name: str, column: Evidence, conventions: Conventions, read_as: ReadAs) -> Rule:
+    if column.declared == "text":
+        return Rule(None, markers=())
+    if not column.viable and column.declared:
+        return Rule(column.fallback())
+    if column.viable is None:
+        return Rule(number_reading("."), is_empty=True)
+    if not column.viable:
+        markers = [marker for marker in readings.MARKERS if marker != "NA" or not column.holds_codes]
+        return Rule(None, markers=tuple(markers), is_suspect=True)
+    reading = conventions.choose(column, read_as)
+    if reading is None:
+        return Rule(None, problem=_ambiguity(name, column))
+    return _with_remarks(name, column, reading)
+
+
+def _with_remarks(name: str, column: Evidence, reading: Reading) -> Rule:
+    values = f"{quoted(name)} has values such as {quoted(column.example)}"
+    advice = "If they are quantities, set its type to `number` in the option `types`."
+    if reading is IDENTIFIER and column.example.startswith("0"):
+        message = f"{values} with leading zeros, so it was read as text. {advice}"
+        return Rule(reading, warning=Notice(code="leading_zeros", message=message))
+    if reading is IDENTIFIER:
+        message = (
+            f"{quoted(name)} has integers too long for a number to keep, so it was read as text. {advice}"
+        )
+        return Rule(reading, problem=Notice(code="long_integers", message=message))
+    if column.unit == "%":
+        message = f"{quoted(name)} was read in percentage points: 12% is 12."
+        return Rule(reading, warning=Notice(code="percentages", message=message))
+    return Rule(reading)

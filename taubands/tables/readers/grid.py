@@ -1,0 +1,225 @@
+"""Find the table among rows of cells: title rows above it, its header, and notes below it.
+
+Text files and workbooks share this.
+"""
+
+import re
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice, pairwise
+from typing import NamedTuple
+
+import polars as pl
+
+from taubands.errors import InputError, Notice
+from taubands.limits import Limits
+from taubands.tables.cells.readings import looks_numeric
+from taubands.tables.columns import batch_rows
+from taubands.tables.info import ReadOptions
+from taubands.tables.readers.source import Batch, Source, check_width, checked_names, no_rows
+from taubands.tables.wording import counted, quoted
+
+SAMPLE_ROWS = 200
+MOST_NOTES = 30
+_REMARK = re.compile(r"[#*]|--|\(\d+ rows?\b|[^\W\d][\w ]*:")
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average|gesamt|summe):?")
+
+
+class Row(NamedTuple):
+    line: int  # The last line of the file that it takes up, from 1.
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [text for cell in self.cells if (text := cell.strip())]
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int  # The data start after this line.
+    names: list[str]
+    warnings: list[Notice]
+    starts_with_numbers: bool = False
+
+
+def usual_width(rows: Iterable[Row]) -> int:
+    widths = Counter(len(row.cells) for row in rows)
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def find_header(sample: list[Row], options: ReadOptions, limits: Limits) -> Header:
+    """`sample` holds the file's first rows that are not blank."""
+    if not sample:
+        raise no_rows()
+    check_width(max(len(row.filled) for row in sample), limits)
+    if options.header_row == 0:
+        names = [f"column_{j + 1}" for j in range(len(sample[0].cells))]
+        return Header(0, checked_names(names, options, limits), [])
+    if options.header_row is None:
+        header = _guess_header(sample)
+    elif (header := next((row for row in sample if row.line >= options.header_row), sample[-1])) is sample[
+        -1
+    ]:
+        raise InputError(f"No data follow line {options.header_row:,}.", "empty_file", "/header_row")
+    body = [row for row in sample if row.line > header.line]
+    names, warnings = _names(header, body)
+    if options.header_row is None and header is not sample[0]:
+        message = (
+            f"The header was found in line {header.line:,}, and the lines above it were passed over, from "
+            f"{quoted(' '.join(sample[0].filled))}. If that is wrong, set the option `header_row`."
+        )
+        warnings.append(Notice(code="title_rows", message=message))
+    starts_with_numbers = bool(body and looks_numeric(body[0].cells[0]))
+    return Header(header.line, checked_names(names, options, limits), warnings, starts_with_numbers)
+
+
+def _numeric_columns(rows: list[Row], width: int) -> list[int]:
+    body = [row.cells for row in rows if len(row.cells) == width][-20:]
+    body = body[len(body) > 1 :]
+    votes = [[looks_numeric(cells[j]) for cells in body] for j in range(width)]
+    return [j for j, vote in enumerate(votes) if vote.count(True) >= max(vote.count(False), 1)]
+
+
+def _guess_header(sample: list[Row]) -> Row:
+    """The fullest row above the first two rows of numbers."""
+    wide = [row for row in sample if len(row.cells) > 1]
+    width = usual_width(wide if 3 * len(wide) >= len(sample) else sample)
+    numeric = _numeric_columns(sample, width)
+
+    def votes(row: Row) -> list[bool | None]:
+        return [looks_numeric(row.cells[j]) for j in numeric if j < len(row.cells)]
+
+    def is_data(row: Row) -> bool:
+        return (vote := votes(row)).count(True) >= max(vote.count(False), 1)
+
+    pairs = enumerate(pairwise([*sample, sample[-1]]))
+    start = next((i for i, pair in pairs if all(map(is_data, pair))), len(sample))
+    above = [row for row in sample[:start] if not is_data(row)]
+    if not numeric:
+        return max(above, key=lambda row: _fullness(row, width))
+    best = _fullest(above, width)
+    first = sample[min(start, len(sample) - 1)]
+    if best is not None and 2 * _fullness(best, width)[0] > len(first.filled):
+        return best
+    if False in votes(first) or _counts_up([first.cells[j] for j in numeric if j < len(first.cells)]):
+        return first
+    if best is not None and len(best.filled) > 1:
+        return best
+    raise InputError(
+        f"Line {first.line:,} holds numbers where column names are expected. Set the option `header_row` "
+        f"to 0 if the file has no header, or to {first.line} if these are the names.",
+        "missing_header",
+        "/header_row",
+    )
+
+
+def _fullness(row: Row, width: int) -> tuple[int, bool]:
+    """Ranks a row as a header. R leaves the cell above its row names empty, or leaves it out."""
+    filled, first = len(row.filled), row.cells[0].strip()
+    return (filled + (not first) if filled - (first == "#") <= width else 1), not first.startswith("#")
+
+
+def _fullest(rows: list[Row], width: int) -> Row | None:
+    """Of equal rows, a blank line marks the earlier as a title; otherwise the later may hold units."""
+    best = None
+    for previous, row in pairwise([None, *rows]):
+        assert row is not None
+        follows_gap = previous is not None and row.line > previous.line + 1
+        rank = (*_fullness(row, width), follows_gap or width == 1)
+        if best is None or rank > (*_fullness(best, width), False):
+            best = row
+    return best
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """Years, or pandas' 0, 1, 2, are names although they are numbers."""
+    if len(cells) < 2 or not re.fullmatch(r"0|(19|20)[0-9][0-9]", cells[0]):
+        return False
+    return cells == [str(int(cells[0]) + j) for j in range(len(cells))]
+
+
+def _names(header: Row, body: list[Row]) -> tuple[list[str], list[Notice]]:
+    names = [" ".join(cell.split()) if "\n" in cell else cell.strip() for cell in header.cells]
+    width = usual_width(body)
+    if names[0] == "#" and len(names) == width + 1:  # NumPy writes its header as a comment.
+        del names[0]
+    while len(names) > max(width, 1) and not names[-1]:
+        names.pop()
+    full = [row.cells for row in body if len(row.cells) == width]
+    if not any(cell.strip() for cells in full for cell in cells[len(names) :]):
+        return names + [""] * (width - len(names)), []
+    labels = [cells[0] for cells in full]
+    if width != len(names) + 1 or len(set(labels)) < len(labels) or len(full) < max(0.9 * len(body), 2):
+        return names, []
+    message = "The header is one name short, so the first column was taken for row names, as R writes them."
+    return ["", *names], [Notice(code="row_names", message=message)]
+
+
+def _is_note(row: Row, header: Header) -> bool:
+    """Text under a table, in its first cell or cut into a few by its commas."""
+    if sum(map(bool, header.names)) < 2:
+        return False
+    first, is_ragged = row.cells[0].strip(), len(row.cells) != len(header.names)
+    if _REMARK.match(first):
+        return is_ragged or len(row.filled) == 1
+    # Among names, a lone `New York` is a row whose values are missing.
+    is_prose = bool(re.search(r"[^\W\d] ", first))
+    return is_prose and len(row.filled) == 1 and (is_ragged or header.starts_with_numbers)
+
+
+def without_footer(
+    rows: Iterable[Row], header: Header, options: ReadOptions, source: Source
+) -> Iterator[Row]:
+    """Pass rows on, less the last few if they are notes. `source` learns what was left out."""
+    held: deque[Row] = deque()
+    for row in rows:
+        held.append(row)
+        if len(held) > max(options.footer_rows or 0, MOST_NOTES):
+            yield held.popleft()
+    count = options.footer_rows
+    if count is None:
+        count = next((i for i, row in enumerate(reversed(held)) if not _is_note(row, header)), len(held))
+    kept = list(held)[: max(len(held) - count, 0)]
+    if options.footer_rows is None:
+        _refuse_total(kept, count)
+        if count and source.read_as.footer_rows is None:
+            message = (
+                f"Left out {counted(count, 'line')} of notes at the end, from line {held[-count].line:,}: "
+                f"{quoted(held[-count].cells[0])}. If these are data, set the option `footer_rows` to 0."
+            )
+            source.warnings.append(Notice(code="footer_rows", message=message))
+    source.read_as.footer_rows = count
+    yield from kept
+
+
+def _refuse_total(rows: list[Row], notes: int) -> None:
+    labels = [row.filled[0] for row in rows]
+    if len(rows) > 1 and _TOTAL.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
+        raise InputError(
+            f"Line {rows[-1].line:,} starts with {quoted(labels[-1])}, so it may sum up the rows above it. "
+            f"Set the option `footer_rows` to {notes + 1} to leave it out, or to {notes} to keep it.",
+            "ambiguous_footer",
+            "/footer_rows",
+        )
+
+
+def to_batches(rows: Iterable[Row], header: Header) -> Iterator[Batch]:
+    """Columns of text. A row with too few or too many cells is refused by its line."""
+    width = len(header.names)
+    named = max((j + 1 for j, name in enumerate(header.names) if name), default=width)
+
+    def fitted(row: Row) -> list[str]:
+        if len(row.cells) < named or "".join(row.cells[width:]).strip():
+            raise InputError(
+                f"Line {row.line:,} has {counted(len(row.cells), 'cell')}, but the table has "
+                f"{counted(named, 'column')}. It starts with {quoted(row.cells[0])}. Mend the line, or set "
+                "the option `separator`, `header_row` or `footer_rows`.",
+                "ragged_row",
+            )
+        return row.cells[:width] + [""] * (width - len(row.cells))
+
+    cells = (row.cells if len(row.cells) == width else fitted(row) for row in rows)
+    # Python's strings are large, so these batches are smaller than others.
+    while chunk := list(islice(cells, batch_rows(8 * width))):
+        yield [pl.Series(column, dtype=pl.String) for column in zip(*chunk, strict=True)]

@@ -1,0 +1,211 @@
+"""From a reader's batches to a typed Parquet file and its description.
+
+Types are first told from the leading rows and checked on every later cell as it is written. If one does
+not fit, the whole table is surveyed and written again, so the outcome is always that of the whole column.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+from polars.io.plugins import register_io_source
+
+from taubands.errors import InputError, Notice
+from taubands.limits import Limits
+from taubands.tables.cells.convert import MisfitError, Rule, convert, without_markers
+from taubands.tables.cells.evidence import Conventions, Evidence, decide
+from taubands.tables.columns import ROW_GROUP_ROWS, batch_rows, unnamed
+from taubands.tables.formula.plan import ROW_NAMES
+from taubands.tables.info import ColumnInfo, ReadAs, ReadOptions, TableInfo
+from taubands.tables.readers.containers import check_unpacked
+from taubands.tables.readers.frames import as_stored
+from taubands.tables.readers.source import Batch, Source, no_rows, numbered
+from taubands.tables.tally import Tally, level_warnings
+from taubands.tables.wording import pointer_to, quoted, quoted_list, suggestion
+
+_LEADING_BATCHES = 2
+_MOST_WARNINGS = 50
+
+
+class _GuessError(Exception):
+    """The leading rows did not show a column's type."""
+
+
+def store(source: Source, target: Path, options: ReadOptions, limits: Limits) -> TableInfo:
+    names = _fill_names(source.names)
+    for name in options.types or {}:
+        if name not in names:
+            message = f"`types` names {quoted(name)}, which is not a column. {suggestion(name, names)}"
+            raise InputError(message, "unknown_column", pointer_to("types", name))
+    table = _Table(source, names, options, limits)
+    batches = table.batches()
+    leading = list(islice(batches, _LEADING_BATCHES + 1))
+    if not leading:
+        raise no_rows()
+    if len(leading) <= _LEADING_BATCHES:
+        whole = [[pl.concat(parts) for parts in zip(*leading, strict=True)]]
+        table.survey(whole)
+        return table.write(whole, target, is_final=True)
+    table.survey(leading[:1])
+    if table.is_settled():
+        with suppress(_GuessError):
+            return table.write(chain(_released(leading), batches), target, is_final=False)
+    leading.clear()
+    table.survey(table.batches())
+    return table.write(table.batches(), target, is_final=True)
+
+
+def _released(batches: list[Batch]) -> Iterator[Batch]:
+    while batches:
+        yield batches.pop(0)
+
+
+def _fill_names(names: list[str]) -> list[str]:
+    filled, taken = [], set(names)
+    for j, name in enumerate(names):
+        if not name:
+            name = f"column_{j + 1}" if j else ROW_NAMES
+            while name in taken:
+                name += "_"
+        filled.append(name)
+    return filled
+
+
+class _Table:
+    def __init__(self, source: Source, names: list[str], options: ReadOptions, limits: Limits) -> None:
+        self._source, self._names, self._options, self._limits = source, names, options, limits
+        declared = [(options.types or {}).get(name) for name in names]
+        self._evidence = {
+            j: Evidence(options, kind) for j, kind in enumerate(declared) if kind or not source.typed
+        }
+        self._rules: dict[int, Rule] = {}
+        self._marked: set[int] = set()  # Columns of text in which a marker stood for a missing value.
+
+    def batches(self) -> Iterator[Batch]:
+        for batch in self._source.batches():
+            if batch and len(batch[0]):
+                yield self._typed(batch) if self._source.typed else batch
+
+    def _typed(self, batch: Batch) -> Batch:
+        """A typed column that is declared to be of some type goes there by way of text."""
+        batch = unnamed(as_stored(numbered(batch).lazy(), self._limits).collect())
+        for j, evidence in self._evidence.items():
+            if batch[j].dtype.is_float():
+                batch[j] = batch[j].cast(pl.String).str.strip_suffix(".0")
+                batch[j] = batch[j].str.replace(".", self._options.decimal or ".", literal=True)
+            elif not (batch[j].dtype == pl.Enum and evidence.declared == "text"):
+                batch[j] = batch[j].cast(pl.String)
+        return batch
+
+    def survey(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            for j, evidence in self._evidence.items():
+                evidence.add(batch[j])
+        conventions, read_as = Conventions.of(list(self._evidence.values())), self._source.read_as
+        self._rules = {j: decide(self._names[j], e, conventions, read_as) for j, e in self._evidence.items()}
+
+    def is_settled(self) -> bool:
+        """False if later rows could change a column's type without failing to fit it."""
+        return not any(len(evidence.best) > 1 for evidence in self._evidence.values()) and not any(
+            rule.problem for rule in self._rules.values()
+        )
+
+    def _convert(self, j: int, cells: pl.Series, offset: int, is_final: bool) -> pl.Series:
+        missing = self._options.missing or ()
+        if j not in self._rules or cells.dtype != pl.String:
+            return without_markers(cells, missing)
+        try:
+            values = convert(cells, self._rules[j], missing)
+        except MisfitError as misfit:
+            if not is_final:
+                raise _GuessError from None
+            raise InputError(
+                f"{quoted(self._names[j])} is declared to be of type `{self._evidence[j].declared}`, but row "
+                f"{offset + misfit.position + 1:,} has {quoted(misfit.cell)}. If that means missing, list it "
+                "in the option `missing`.",
+                "type_mismatch",
+                pointer_to("types", self._names[j]),
+            ) from None
+        if self._rules[j].is_suspect and values.null_count() > cells.null_count() and j not in self._marked:
+            self._marked.update(
+                [j] if cells.filter(values.is_null()).is_in(self._rules[j].markers).any() else []
+            )
+        return values
+
+    def write(self, batches: Iterable[Batch], target: Path, is_final: bool) -> TableInfo:
+        kept = [j for j, name in enumerate(self._source.names) if name or not self._is_empty(j)]
+        if not kept:
+            raise no_rows()
+        tallies = {j: Tally(self._names[j], j not in self._rules or self._rules[j].is_suspect) for j in kept}
+        n_rows = 0
+
+        def frames() -> Iterator[pl.DataFrame]:
+            nonlocal n_rows
+            size = 0
+            for batch in batches:
+                columns = [self._convert(j, cells, n_rows, is_final) for j, cells in enumerate(batch)]
+                for j, tally in tallies.items():
+                    tally.add(columns[j])
+                n_rows += len(batch[0])
+                frame = numbered([columns[j] for j in kept])
+                if self._source.typed:
+                    check_unpacked(size := size + int(frame.estimated_size()), self._limits)
+                yield frame
+
+        _write_parquet(frames(), [self._names[j] for j in kept], target)
+        return self._describe(n_rows, {j: tally.info() for j, tally in tallies.items()})
+
+    def _is_empty(self, j: int) -> bool:
+        return j in self._rules and self._rules[j].is_empty
+
+    def _describe(self, n_rows: int, columns: dict[int, ColumnInfo]) -> TableInfo:
+        warnings, read_as = list(self._source.warnings), self._source.read_as
+        for j, rule in self._rules.items():
+            if rule.problem:
+                columns[j].problem = rule.problem
+            warnings += [rule.warning] if rule.warning else []
+        if self._marked:
+            message = (
+                f"Markers such as `NA` were read as missing in the text of "
+                f"{quoted_list(self._names[j] for j in sorted(self._marked))}. To keep them as levels, set "
+                "the column's type to `text` in the option `types`."
+            )
+            warnings.append(Notice(code="markers_in_text", message=message))
+        styles = {rule.reading.style for rule in self._rules.values() if rule.reading and not rule.is_empty}
+        if not self._source.typed:
+            read_as.decimal = self._options.decimal or ("," if "," in styles and "." not in styles else ".")
+        read_as.date_order = "dmy" if "dmy" in styles else "mdy" if "mdy" in styles else None
+        return table_info(n_rows, list(columns.values()), read_as, warnings)
+
+
+def table_info(n_rows: int, columns: list[ColumnInfo], read_as: ReadAs, warnings: list[Notice]) -> TableInfo:
+    problems = [column.problem for column in columns if column.problem]
+    remarks = [notice for column in columns if not column.problem for notice in level_warnings(column)]
+    warnings = [*warnings, *problems, *remarks][:_MOST_WARNINGS]
+    return TableInfo(n_rows=n_rows, columns=columns, read_as=read_as, warnings=warnings)
+
+
+def _write_parquet(frames: Iterator[pl.DataFrame], names: list[str], target: Path) -> None:
+    """Stream frames into one file, whose small row groups make any slice of rows cheap to read."""
+    held = [next(frames)]
+    failures: list[BaseException] = []
+
+    def produce(*_: Any) -> Iterator[pl.DataFrame]:
+        try:
+            yield held.pop()
+            yield from frames
+        except Exception as error:  # Polars would wrap it in an error of its own.
+            failures.append(error)
+
+    stream = register_io_source(produce, schema=held[0].schema)
+    stream.select(pl.nth(j).alias(name) for j, name in enumerate(names)).sink_parquet(
+        target,
+        compression="lz4",
+        statistics=False,
+        row_group_size=min(ROW_GROUP_ROWS, batch_rows(len(names))),
+    )
+    if failures:
+        raise failures[0]

@@ -1,0 +1,88 @@
+"""A small clean table, and ways to compare other forms of it with that."""
+
+import io
+import zipfile
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xlsxwriter
+
+from taubands.errors import InputError
+from taubands.limits import Limits
+from taubands.spec import Spec
+from taubands.tables.design import build_sample
+from taubands.tables.ingest import load_table
+from taubands.tables.model import learn_model
+from taubands.tables.outline import outline_model
+
+FORMULA = "wage ~ age + city + union"
+
+
+def clean_table(n=41):
+    rng = np.random.default_rng(0)
+    return pl.DataFrame(
+        {
+            "wage": rng.uniform(500, 3000, n).round(2),
+            "age": rng.integers(18, 65, n),
+            "city": rng.choice(["Bern", "Genève", "Zürich"], n),
+            "union": rng.random(n) < 0.4,
+        }
+    )
+
+
+CLEAN = clean_table()
+PANDAS = pd.DataFrame(CLEAN.to_dict(as_series=False))
+
+
+def encode(table, formula=None, limits=None, **fields):
+    """The model and sample, by the same steps as a job."""
+    spec, limits = Spec(formula=formula, **fields), limits or Limits()
+    with load_table(table) as (frame, info):
+        outline = outline_model(spec, info, limits)
+        model = learn_model(frame, spec, limits)
+        assert outline.terms in (None, model.terms)
+        assert outline.columns == model.columns
+        return model, build_sample(frame, model)
+
+
+def assert_fits_as_clean(table, formula=FORMULA):
+    (a, x), (b, z) = encode(table, formula), encode(CLEAN, FORMULA)
+    assert a.terms == b.terms
+    assert (x.X == z.X).all()
+    assert (x.y == z.y).all()
+
+
+def written(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    buffer = io.BytesIO()
+    with xlsxwriter.Workbook(buffer, {"default_date_format": "dd/mm/yy"}) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for line, row in enumerate(rows):
+                sheet.write_row(line, 1, row)
+    return buffer.getvalue()
+
+
+def zipped(**members):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def refusal(action, *arguments, **keywords):
+    with pytest.raises(InputError) as caught:
+        action(*arguments, **keywords)
+    return caught.value
+
+
+def codes(notices):
+    return [notice.code for notice in notices]
