@@ -74,6 +74,15 @@ class Grid(Options):
         return [min(float(f"{self.start + j * self.step:.12g}"), self.stop) for j in range(self.size)]
 
 
+def place_of(tau: float, quantiles: list[float], pointer: str) -> int:
+    """The place of `tau` among the fitted quantiles, allowing for rounding."""
+    place = min(range(len(quantiles)), key=lambda j: abs(quantiles[j] - tau))
+    if not abs(quantiles[place] - tau) <= 1e-9:
+        message = f"{tau:g} is not among the fitted quantiles; the nearest is {quantiles[place]:g}."
+        raise InputError(message, "invalid_quantiles", pointer)
+    return place
+
+
 def _quantile_form(value: Any) -> str:
     return "grid" if isinstance(value, Mapping | Grid) else "list"
 

@@ -1,0 +1,142 @@
+"""The refitting bootstrap (CFM, algorithm 4): the estimate guides preprocessing in every replicate."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from taubands.errors import InputError
+from taubands.inference.resampling import Resampler, replicate_stream
+from taubands.solvers.certificate import LOSS, claim_vertices
+from taubands.solvers.compiled import Floats
+from taubands.solvers.exact import certify
+from taubands.solvers.onestep import MomentGuard, Path, moment_variance
+from taubands.solvers.preprocessing import Preprocessor, Problem, Stall, draw_pilot
+from taubands.solvers.process import Fitted
+from taubands.solvers.progress import Progress
+from taubands.solvers.sample import weighted_gram
+from taubands.solvers.screen import Anchor, Directions
+from taubands.solvers.threads import in_parallel
+from taubands.solvers.walk import middle_of, outward, walk
+
+_MOST_REDRAWS = 100
+# Past this share of the mean loss, the shake could show in a replicate, so each needs the full proof.
+_HARMLESS_SHAKE = 1e-5
+
+
+class Refitter:
+    """Makes replicate b from (seed, b) alone, so blocks of them may run anywhere and in any order."""
+
+    def __init__(self, fitted: Fitted, resampler: Resampler, seed: int, threads: int) -> None:
+        self.fitted, self.resampler, self.seed, self.threads = fitted, resampler, seed, threads
+        self.sample = sample = fitted.problem.sample
+        self.middle, self.planes = middle_of(fitted.taus), fitted.solution.planes
+        self.anchor = fitted.problem.anchor or Anchor.at(
+            self.planes[self.middle], sample, Directions.of(sample, threads), threads
+        )
+        pilot, self.witnesses = draw_pilot(sample, self.anchor.directions, 30 * sample.X.shape[1])
+        self.witness_rows = pilot.X @ sample.whitening.whitener
+        mean_loss = fitted.solution.sums[self.middle, LOSS] / sample.weight
+        self.needs_proof = sample.shake > _HARMLESS_SHAKE * mean_loss
+        if fitted.path is not None:
+            self.guard = MomentGuard(sample, moment_variance(sample, fitted.weight_kind == "frequency"))
+
+    def deviations(self, replicates: range, progress: Progress) -> tuple[Floats, int]:
+        """b* - b in working columns (B, J, k), and the number of resamples that were drawn again."""
+
+        def refit(replicate: int) -> tuple[Floats, int]:
+            weights, redraws = self._draw(replicate)
+            solver, path = (
+                Preprocessor(Problem(self.sample.reweighted(weights), self.anchor)),
+                self.fitted.path,
+            )
+            planes = (
+                self._exactly(solver, progress.pause)
+                if path is None
+                else self._by_steps(solver, path, progress.pause)
+            )
+            progress.advance()
+            return (planes - self.planes) * self.resampler.shrink, redraws
+
+        results = list(in_parallel(refit, replicates, self.threads))
+        return np.array([deviation for deviation, _ in results]), sum(redraws for _, redraws in results)
+
+    def _draw(self, replicate: int) -> tuple[Floats, int]:
+        stream = replicate_stream(self.seed, replicate)
+        for redraws in range(_MOST_REDRAWS):
+            weights = self.resampler.draw(stream)
+            if self.resampler.scheme == "exponential" or self._has_full_rank(weights):
+                return weights, redraws
+        raise InputError(
+            f"{_MOST_REDRAWS} resamples in a row left out every row that identifies some term, such as a rare "
+            "factor level. Use the `exponential` scheme, which keeps every row.",
+            "resamples_lose_rank",
+            "/inference/scheme",
+        )
+
+    def _has_full_rank(self, weights: Floats) -> bool:
+        """A few rows of high leverage nearly always show it, without a pass over all."""
+        kept = self.witness_rows[weights[self.witnesses] > 0]
+        if np.linalg.eigvalsh(kept.T @ kept)[0] > 1e-3:
+            return True
+        whitener = self.sample.whitening.whitener
+        gram = whitener.T @ weighted_gram(self.sample.X, np.sign(weights)) @ whitener
+        return bool(np.linalg.eigvalsh(gram)[0] > 1e-9 * len(weights))
+
+    def _first_band(self, solver: Preprocessor, tau: float) -> float:
+        return solver.rows_for_error(tau * (1 - tau) / solver.n) / self.resampler.shrink
+
+    def _planes_through(
+        self, solver: Preprocessor, taus: Floats, bases: np.ndarray, pause: Callable[[], None]
+    ) -> Floats:
+        """The simplex has proved each basis on the shaken rows; a stall or a coarse shake needs more."""
+        planes = claim_vertices(solver.sample, bases).planes
+        if self.needs_proof or not bases.any(axis=1).all() or not np.isfinite(planes).all():
+            return certify(solver.problem, taus, bases, 1, pause).planes
+        return planes
+
+    def _exactly(self, solver: Preprocessor, pause: Callable[[], None]) -> Floats:
+        taus, middle = self.fitted.taus, self.middle
+        bases, start = np.zeros(self.planes.shape, np.int64), self.planes[middle]
+        with suppress(Stall):
+            start, bases[middle] = solver.solve(
+                taus[middle], start, rows=self._first_band(solver, taus[middle])
+            )
+        for arm in outward(len(taus), middle):
+            for j, vertex in zip(
+                arm[1:], walk(solver.fork(), taus[arm], start, self.planes[arm]), strict=True
+            ):
+                if vertex is not None:
+                    bases[j] = vertex.basis
+                pause()
+        return self._planes_through(solver, taus, bases, pause)
+
+    def _solve_one(
+        self, solver: Preprocessor, tau: float, guess: Floats, pause: Callable[[], None]
+    ) -> Floats:
+        bases = np.zeros((1, solver.k), np.int64)
+        with suppress(Stall):
+            bases[0] = solver.solve(tau, guess, rows=self._first_band(solver, tau)).basis
+        return self._planes_through(solver, np.array([tau]), bases, pause)[0]  # type: ignore[no-any-return]
+
+    def _by_steps(self, solver: Preprocessor, path: Path, pause: Callable[[], None]) -> Floats:
+        """Newton steps with the full sample's H. A step that misses the moment condition is solved exactly."""
+        assert solver.screen is not None
+        middle, total, screen = int(path.asked[self.middle]), solver.sample.total, solver.screen
+        planes = np.empty_like(path.planes)
+        planes[middle] = self._solve_one(solver, path.taus[middle], path.planes[middle], pause)
+        for arm in outward(len(planes), middle):
+            below = screen.sum_on_or_below(planes[middle])
+            for last, j in zip(arm, arm[1:], strict=False):
+                tau = path.taus[j]
+                planes[j] = planes[last] + path.inverses[last] @ (tau * total - below)
+                stands = bool(np.isfinite(planes[j, 0]))
+                if stands:
+                    below = screen.sum_on_or_below(planes[j])
+                    stands = self.guard.passes(tau, (tau * total - below) * self.resampler.shrink)
+                if not stands:
+                    guess = planes[last] + (path.planes[j] - path.planes[last])
+                    planes[j] = self._solve_one(solver, tau, guess, pause)
+                    below = screen.sum_on_or_below(planes[j])
+                pause()
+        return planes[path.asked]

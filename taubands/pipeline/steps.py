@@ -1,0 +1,33 @@
+"""Running one part of a job, in a worker or in the caller's process."""
+
+import time
+
+from taubands.pipeline import whole
+from taubands.pipeline.checks import refuse_too_few_rows
+from taubands.pipeline.parts import FIRST_PART, Outcome, Part, Workspace
+from taubands.pipeline.plan import Size, count_shards, resolve_quantiles
+from taubands.solvers.threads import serial_blas
+from taubands.spec import Spec
+from taubands.tables.model import learn_model
+
+
+def run_part(part: Part, spec: Spec, workspace: Workspace) -> Outcome:
+    with serial_blas():
+        if part.kind == FIRST_PART.kind:
+            return _start(spec, workspace)
+        if part.kind == whole.REFIT:
+            whole.refit_block(part.index, workspace)
+            return None
+        return whole.finish_refits(workspace)
+
+
+def _start(spec: Spec, workspace: Workspace) -> Outcome:
+    started = time.perf_counter()
+    workspace.report("design", 0, 1)
+    # A service's request adds options of its own, which are no part of a result.
+    spec = Spec.model_construct(**{name: getattr(spec, name) for name in Spec.model_fields})
+    model = learn_model(workspace.scan(), spec, workspace.limits)
+    n, k = model.n_obs, len(model.terms)
+    refuse_too_few_rows(n, k)
+    count_shards(spec, Size(n, k, len(resolve_quantiles(spec, n, k))), workspace.limits)
+    return whole.start(spec, model, workspace, {"design": time.perf_counter() - started})

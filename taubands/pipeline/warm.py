@@ -1,0 +1,37 @@
+"""Compiling every kernel, or loading it from the cache, before the first job needs it."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from taubands.limits import Limits
+from taubands.pipeline.local import LocalWorkspace
+from taubands.solvers.exact import rescue
+from taubands.solvers.preprocessing import Problem
+from taubands.solvers.sample import prepare
+from taubands.spec import Spec
+
+_JOBS: list[dict[str, Any]] = [
+    {"inference": {"replications": 8}},
+    {"method": "onestep", "inference": {"method": "bootstrap", "replications": 2}},
+    {"method": "interior_point", "inference": {"method": "kernel", "cluster": "group"}},
+]
+
+
+def warm_up() -> None:
+    stream = np.random.default_rng(0)
+    x, y = stream.normal(size=(2, 600))
+    frame = pl.LazyFrame({"x": x, "y": y, "group": np.arange(600) % 30, "half": np.where(x > 0, "a", "b")})
+    with tempfile.TemporaryDirectory(prefix="taubands-") as folder:
+        for options in _JOBS:
+            spec = Spec(formula="y ~ x + half", quantiles=[0.49, 0.5, 0.51], **options)
+            LocalWorkspace(frame, Limits(), 1, Path(folder)).run(spec)
+    sample, _ = prepare(np.column_stack([np.ones(600), x]), y, None, 1)
+    rescue(Problem(sample), 0.5, np.zeros(2), lambda: None)
+
+
+if __name__ == "__main__":
+    warm_up()

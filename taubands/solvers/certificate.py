@@ -1,0 +1,254 @@
+"""An optimality proof for each fit, from the true data alone and with none of the solver's state.
+
+Give each row outside the basis the dual w (tau - 1[below]). If the k basis rows can balance these with duals
+inside their own bounds, the duals are feasible, and the loss exceeds the minimum by at most the duality gap:
+the sum of w |r| over rows whose given side is not that of their residual. Rows tied with the plane may take
+either side; they take the one that the shake gave them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from taubands.solvers.compiled import BLOCK, Floats, Integers, Marks, kernel
+from taubands.solvers.rows import inner, jitter, marked_positions, rounding_of_residual, row_fit, row_key
+from taubands.solvers.sample import Sample
+from taubands.solvers.threads import in_parallel, row_chunks
+
+LOSS, GAP, CROSSING, TIED = range(4)
+_LARGEST_GAP = 1e-10  # relative to the loss
+_LONGEST_EDGE = 1e13  # beyond, the basis is singular but for rounding
+
+
+class Claim(NamedTuple):
+    """Planes (J, k) said to be optimal, the `keys` of their basis rows, and how the shake `tilts` them.
+
+    Residuals within `zones` (J,) are looked at one by one; fits within `roundings` (J,) count as equal.
+    """
+
+    planes: Floats
+    tilts: Floats
+    keys: Integers
+    zones: Floats
+    roundings: Floats
+
+
+class Tally(NamedTuple):
+    """Sums over rows, which add across chunks and shards.
+
+    `changes` (J, k) sums w x over the rows that go below each plane, less those that leave; `held` (J, k) is
+    the weight of the copies of each basis row; `sums` (J, 4) holds LOSS, GAP, CROSSING and TIED.
+    """
+
+    changes: Floats
+    held: Floats
+    sums: Floats
+
+
+@kernel
+def _solve_vertex(X: Floats, basis: Integers, values: Floats) -> Floats:
+    """The planes (m, k) through the basis rows with the given heights (k, m)."""
+    k = len(basis)
+    rows = np.empty((k, k))
+    for a in range(k):
+        for c in range(k):
+            rows[a, c] = X[basis[a], c]
+    try:
+        return np.linalg.solve(rows, values).T.copy()
+    except Exception:
+        return np.full((values.shape[1], k), np.nan)
+
+
+@kernel
+def fit_rounding(plane: Floats, inverse: Floats) -> float:
+    """A size under which a residual is taken for zero: well above the rounding of a typical row's fit."""
+    size = 0.0
+    for d in range(len(plane)):
+        for c in range(len(plane)):
+            size += (inverse[d, c] * plane[c]) ** 2
+    return float(1e-12 * np.sqrt(size * len(plane)))
+
+
+@kernel
+def fit_roundings(planes: Floats, inverse: Floats) -> Floats:
+    roundings = np.empty(len(planes))
+    for j in range(len(planes)):
+        roundings[j] = fit_rounding(planes[j], inverse)
+    return roundings
+
+
+@kernel
+def _claim(
+    X: Floats, y: Floats, bases: Integers, inverse: Floats, shake: float
+) -> tuple[Floats, Floats, Integers, Floats, Floats]:
+    J, k = bases.shape
+    x_bits, y_bits = X.view(np.int64), y.view(np.int64)
+    planes, tilts, keys = np.empty((J, k)), np.empty((J, k)), np.empty((J, k), np.int64)
+    zones, roundings, heights = np.empty(J), np.empty(J), np.empty((k, 2))
+    for j in range(J):
+        for a in range(k):
+            keys[j, a] = row_key(x_bits, y_bits, bases[j, a])
+            heights[a, 0], heights[a, 1] = y[bases[j, a]], shake * jitter(keys[j, a])
+        solved, tilt = _solve_vertex(X, bases[j], heights), 0.0
+        for c in range(k):
+            planes[j, c], tilts[j, c] = solved[0, c], solved[1, c]
+            tilt += inner(inverse[c], solved[1]) ** 2
+        roundings[j] = fit_rounding(solved[0], inverse)
+        zones[j] = shake + 8 * np.sqrt(k * tilt) + 100 * roundings[j]
+    return planes, tilts, keys, zones, roundings
+
+
+def claim_vertices(sample: Sample, bases: Integers) -> Claim:
+    """The planes through the true rows of each basis (J, k); NaN for a singular one."""
+    return Claim(*_claim(sample.X, sample.y, bases, sample.whitening.inverse, sample.shake))
+
+
+def claim_planes(sample: Sample, planes: Floats) -> Claim:
+    """Planes with no basis, for which a tally gives the diagnostics but no proof."""
+    roundings = fit_roundings(planes, sample.whitening.inverse)
+    return Claim(planes, np.zeros_like(planes), np.zeros(planes.shape, np.int64), roundings, roundings)
+
+
+@kernel
+def _tally_clear_rows(
+    y: Floats, w: Floats, fits: Floats, j: int, tau: float, zone: float, below: Marks, marks: Marks
+) -> float:
+    """The loss of the rows clear of plane j. Marks those in its zone, and those that changed side."""
+    loss = 0.0
+    for i in range(len(y)):
+        r = y[i] - fits[j, i]
+        clear = abs(r) > zone
+        loss += w[i] * r * (tau - 1 if r < 0 else tau) * clear
+        marks[i] = (not clear) | ((r < 0) ^ below[i])
+    return loss
+
+
+@kernel
+def _count_crossing(fits: Floats, j: int, rounding: float) -> int:
+    count = 0
+    for i in range(fits.shape[1]):
+        count += fits[j, i] < fits[j - 1, i] - rounding
+    return count
+
+
+@kernel
+def _tally_close_row(
+    X: Floats,
+    y: Floats,
+    w: float,
+    i: int,
+    key: int,
+    j: int,
+    tau: float,
+    shake: float,
+    claim: Claim,
+    tally: Tally,
+) -> bool:
+    """Add a row in the zone of plane j to the tally, and return whether its dual is that of a row below."""
+    for a in range(claim.keys.shape[1]):
+        if key == claim.keys[j, a]:
+            tally.held[j, a] += w
+            tally.sums[j, TIED] += 1
+            return False
+    r, rounding = y[i] - row_fit(X, i, claim.planes[j]), rounding_of_residual(X, y, i, claim.planes[j])
+    r = r if abs(r) > rounding else 0.0
+    below = r + shake * jitter(key) - row_fit(X, i, claim.tilts[j]) < 0
+    tally.sums[j, LOSS] += w * r * (tau - 1 if r < 0 else tau)
+    tally.sums[j, GAP] += w * max(abs(r) - 8 * rounding, 0.0) * (below != (r < 0))
+    tally.sums[j, TIED] += abs(r) <= claim.roundings[j]
+    return below
+
+
+@kernel
+def _tally(
+    X: Floats,
+    y: Floats,
+    w: Floats,
+    taus: Floats,
+    shake: float,
+    planes: Floats,
+    tilts: Floats,
+    keys: Integers,
+    zones: Floats,
+    roundings: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    J, k = planes.shape
+    claim, tally = (
+        Claim(planes, tilts, keys, zones, roundings),
+        Tally(np.zeros((J, k)), np.zeros((J, k)), np.zeros((J, 4))),
+    )
+    x_bits, y_bits = X.view(np.int64), y.view(np.int64)
+    below, marks, rows = np.empty(BLOCK, np.uint8), np.empty(BLOCK, np.uint8), np.empty(BLOCK, np.int64)
+    words, changes = marks.view(np.int64), tally.changes
+    for start in range(0, len(y), BLOCK):
+        block_y, block_w = y[start : start + BLOCK], w[start : start + BLOCK]
+        fits = np.dot(planes, X[start : start + BLOCK].T)
+        below[:], marks[:] = 0, 0
+        for j in range(J):
+            tally.sums[j, LOSS] += _tally_clear_rows(
+                block_y, block_w, fits, j, taus[j], zones[j], below, marks
+            )
+            if j:
+                tally.sums[j, CROSSING] += _count_crossing(fits, j, roundings[j] + roundings[j - 1])
+            for found in range(marked_positions(words, rows)):
+                a = rows[found]
+                i, r = start + a, block_y[a] - fits[j, a]
+                now = r < 0
+                if not abs(r) > zones[j]:
+                    key = row_key(x_bits, y_bits, i)
+                    now = _tally_close_row(X, y, w[i], i, key, j, taus[j], shake, claim, tally)
+                signed, below[a] = w[i] * (int(now) - int(below[a])), now
+                for c in range(k):
+                    changes[j, c] += signed * X[i, c]
+    return tally.changes, tally.held, tally.sums
+
+
+def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int) -> Tally:
+    """One pass over the sample, for all quantiles at once."""
+    if len(sample.y) <= 8 * BLOCK:
+        return Tally(*_tally(sample.X, sample.y, sample.w, taus, sample.shake, *claim))
+
+    def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
+        return _tally(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, *claim)
+
+    chunks = in_parallel(of_chunk, row_chunks(*sample.X.shape), threads)
+    tally = Tally(*next(chunks))
+    for chunk in chunks:
+        for total, part in zip(tally, chunk, strict=True):
+            total += part
+    return tally
+
+
+@kernel
+def _judge(
+    X: Floats,
+    bases: Integers,
+    taus: Floats,
+    total: Floats,
+    inverse: Floats,
+    tolerance: float,
+    changes: Floats,
+    held: Floats,
+    sums: Floats,
+) -> tuple[Marks, Marks]:
+    J, k = bases.shape
+    proved, flat = np.zeros(J, np.uint8), np.zeros(J, np.uint8)
+    below_sum, score, identity = np.zeros(k), np.empty(k), np.eye(k)
+    for j in range(J):
+        for c in range(k):
+            below_sum[c] += changes[j, c]
+            score[c] = taus[j] * total[c] - below_sum[c]
+        edges = _solve_vertex(X, bases[j], identity)
+        whitened = np.dot(edges, inverse.T)
+        proved[j] = sums[j, GAP] <= _LARGEST_GAP * sums[j, LOSS] < np.inf
+        for a in range(k):
+            dual, allowance = inner(edges[a], score), tolerance * np.sqrt(inner(whitened[a], whitened[a]))
+            margin = min(dual, held[j, a] - dual)
+            proved[j] &= margin >= -10 * allowance and allowance < _LONGEST_EDGE * tolerance
+            flat[j] |= margin <= allowance
+    return proved, flat
+
+
+def judge(sample: Sample, taus: Floats, bases: Integers, tally: Tally) -> tuple[Marks, Marks]:
+    """For each quantile, whether its vertex is proved optimal, and whether an edge from it is level."""
+    return _judge(sample.X, bases, taus, sample.total, sample.whitening.inverse, sample.tolerance, *tally)

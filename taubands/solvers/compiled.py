@@ -1,0 +1,41 @@
+"""How kernels are compiled and cached, and the array types that they take."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Singles = NDArray[np.float32]
+Integers = NDArray[np.int64]
+Marks = NDArray[np.uint8]
+
+BLOCK = 256  # rows that a kernel handles at once: they stay in the first-level cache
+EPSILON = float(np.finfo(np.float64).eps)
+
+# Sums may be reordered for vector units; infinities and NaN keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+
+FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
+
+
+def kernel(function: FunctionT) -> FunctionT:
+    """Compile `function` on first use, cached on disk, to run without the interpreter's lock."""
+    compiled = njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    # Numba inlines callees but checks only the caller's file, so an upgrade could leave stale code.
+    callees = (function.__globals__.get(name) for name in function.__code__.co_names)
+    files = {__file__, function.__code__.co_filename}
+    compiled.source_files = files.union(*(getattr(callee, "source_files", ()) for callee in callees))
+    if hasattr(compiled, "_cache"):
+        compiled._cache._cache_file._source_stamp = sorted(map(_digest, compiled.source_files))
+    return cast(FunctionT, compiled)
+
+
+@cache
+def _digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()

@@ -1,0 +1,77 @@
+"""Warnings about a fit itself."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from taubands.errors import Notice
+from taubands.solvers.certificate import TIED
+from taubands.solvers.compiled import Floats
+
+if TYPE_CHECKING:
+    from taubands.solvers.process import Fitted
+
+_PROBE_ROWS = 4096
+
+
+def name_quantiles(taus: Floats) -> str:
+    if len(taus) == 1:
+        return f"the quantile {taus[0]:g}"
+    if len(taus) <= 6:
+        return f"the quantiles {', '.join(f'{tau:g}' for tau in taus[:-1])} and {taus[-1]:g}"
+    return f"{len(taus)} quantiles ({taus[0]:g}, {taus[1]:g}, ..., {taus[-2]:g}, {taus[-1]:g})"
+
+
+def mass_point_notices(y: Floats, taus: Floats, tied: Floats, n: int, k: int) -> list[Notice]:
+    """`y` may be a subsample of the n rows. `tied` counts the rows on each plane."""
+    probe = y[:: 1 + len(y) // _PROBE_ROWS]
+    repeats = int(np.unique(probe, return_counts=True)[1].max())
+    # About sqrt(n) rows lie within a standard error of a plane, so as many ties outweigh the sampling noise.
+    crowded = taus[tied - k >= max(math.sqrt(n), 4)]
+    if repeats >= max(0.05 * len(probe), 5):
+        finding = f"About {repeats / len(probe):.0%} of the responses share one value."
+    elif len(crowded):
+        finding = f"At {name_quantiles(crowded)}, up to {tied.max():,.0f} rows lie exactly on the fit."
+    else:
+        return []
+    message = (
+        f"{finding} The fit is right, but errors and tests assume a continuous response. Keep to quantiles away "
+        "from the mass, or add uniform noise to a count or a rating."
+    )
+    return [Notice(code="mass_point", message=message)]
+
+
+def fallback_notices(taus: Floats, exact: np.ndarray) -> list[Notice]:
+    """For a one-step fit, which always starts from one exact fit."""
+    if exact.sum() <= 1:
+        return []
+    message = (
+        f"One Newton step failed its checks in places, so {name_quantiles(taus[exact])} were solved exactly, the "
+        "starting one included. The estimates are sound; `exact` does this everywhere."
+    )
+    return [Notice(code="onestep_solved_exactly", message=message)]
+
+
+def fit_notices(fitted: "Fitted") -> list[Notice]:
+    sample = fitted.problem.sample
+    notices = mass_point_notices(sample.y, fitted.taus, fitted.solution.sums[:, TIED], *sample.X.shape)
+    return notices + (fallback_notices(fitted.taus, fitted.exact) if fitted.path is not None else [])
+
+
+def single_row_notices(fitted: "Fitted") -> list[Notice]:
+    """A row of leverage one, such as the only row of a factor level, fixes some coefficient by itself."""
+    sample, anchor = fitted.problem.sample, fitted.problem.anchor
+    n, k = sample.X.shape
+    lengths = (
+        anchor.directions.lengths if anchor else np.linalg.norm(sample.X @ sample.whitening.whitener, axis=1)
+    )
+    alone = lengths > math.sqrt(n * (1 - 1e-6))
+    count = int((alone & (sample.w == 1)).sum() if fitted.weight_kind == "frequency" else alone.sum())
+    if not count or n <= k + 1:
+        return []
+    message = (
+        f"{count} row(s) alone determine a coefficient, as the only row of a factor level does. That "
+        "coefficient fits its row exactly, and its standard error means little. Merge rare levels."
+    )
+    return [Notice(code="single_row_level", message=message)]

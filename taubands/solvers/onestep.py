@@ -1,0 +1,193 @@
+"""The one-step estimator (CFM, algorithm 3): exact near the median, then one Newton step per quantile.
+
+b(t) = b(s) + H(s)^-1 sum of w (t - 1[r <= 0]) x, with the residuals of b(s) at the neighbour s. A step stands
+only if it lowers the loss, nearly meets the moment condition, and leaves a density matrix that can be inverted.
+Any other step is replaced by the exact fit.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from taubands.solvers.certificate import fit_roundings
+from taubands.solvers.compiled import Floats, Integers, Marks, kernel
+from taubands.solvers.density import density_matrices, invert_densities
+from taubands.solvers.exact import solve_one
+from taubands.solvers.preprocessing import Preprocessor, Problem
+from taubands.solvers.progress import Progress
+from taubands.solvers.residuals import Residuals
+from taubands.solvers.rows import marked_positions, new_marks, toggle_rows
+from taubands.solvers.sample import Sample, weighted_gram
+from taubands.solvers.walk import middle_of, outward
+
+LONGEST_STEP = 0.01
+# The mean square of the moments in their own standard errors: half a standard error from the exact fit.
+_LARGEST_MOMENT = 0.25
+
+
+class Evidence(NamedTuple):
+    """For each of m planes: `sides` (m, k + 2) as `side_sums` gives them, and the density matrix (m, k, k)."""
+
+    sides: Floats
+    densities: Floats
+
+
+class Source(Protocol):
+    """What the estimator asks of the rows, wherever they are kept."""
+
+    def measure(self, taus: Floats, planes: Floats) -> Evidence: ...
+
+    def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
+        """Exact planes, and whether each has a level edge."""
+
+
+@dataclass(slots=True)
+class Path:
+    """Every quantile walked through, of which those at `asked` are the caller's, and the inverses of H."""
+
+    taus: Floats
+    asked: Integers
+    planes: Floats
+    inverses: Floats
+    exact: Marks
+    flat: Marks
+
+
+class MomentGuard:
+    """Tests the moment condition, given the sum of x x' with the squared weights of independent draws."""
+
+    def __init__(self, sample: Sample, variance: Floats) -> None:
+        whitener = sample.whitening.whitener
+        values, vectors = np.linalg.eigh(whitener.T @ variance @ whitener)
+        self._root = whitener @ vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]) * len(values))
+
+    def passes(self, tau: float, moment: Floats) -> bool:
+        standardised = moment @ self._root
+        return bool(standardised @ standardised <= _LARGEST_MOMENT * tau * (1 - tau))
+
+
+def moment_variance(sample: Sample, frequency: bool) -> Floats:
+    return weighted_gram(sample.X, sample.w if frequency else sample.w**2)
+
+
+@kernel
+def _side_sums(X: Floats, w: Floats, residuals: Floats, roundings: Floats) -> Floats:
+    k = X.shape[1]
+    sums, marks, rows = np.zeros((len(residuals), k + 2)), new_marks(len(w)), np.empty(len(w), np.int64)
+    for j in range(len(residuals)):
+        r, rounding, above, below = residuals[j], roundings[j], 0.0, 0.0
+        for i in range(len(w)):
+            marks[i] = r[i] <= rounding
+            above += w[i] * max(r[i], 0.0)
+            below += w[i] * max(-r[i], 0.0)
+        found = marked_positions(marks.view(np.int64), rows)
+        toggle_rows(X, w, rows[:found], new_marks(len(w)), sums[j, :k])
+        sums[j, k], sums[j, k + 1] = above, below
+    return sums
+
+
+def side_sums(residuals: Residuals) -> Floats:
+    """For each plane, the sum of w x on or below it, then the sums of w |r| above it and below it."""
+    roundings = fit_roundings(residuals.planes, residuals.sample.whitening.inverse)
+    return residuals.sum(lambda X, w, r: _side_sums(X, w, r, roundings))
+
+
+def _loss(tau: float, sides: Floats) -> float:
+    return float(tau * sides[-2] + (1 - tau) * sides[-1])
+
+
+def fill_gaps(taus: Floats) -> tuple[Floats, Integers]:
+    """The grid with even steps of at most LONGEST_STEP, and the places of `taus` in it."""
+    grid, asked = [float(taus[0])], [0]
+    for tau in taus[1:].tolist():
+        grid += np.linspace(grid[-1], tau, max(math.ceil((tau - grid[-1]) / LONGEST_STEP - 1e-6), 1) + 1)[
+            1:
+        ].tolist()
+        asked.append(len(grid) - 1)
+    return np.array(grid), np.array(asked)
+
+
+class _Stepper:
+    def __init__(self, source: Source, sample: Sample, guard: MomentGuard, taus: Floats) -> None:
+        grid, asked = fill_gaps(taus)
+        J, k = len(grid), len(sample.total)
+        self.source, self.sample, self.guard = source, sample, guard
+        self.path = Path(
+            grid, asked, np.empty((J, k)), np.empty((J, k, k)), np.zeros(J, np.uint8), np.zeros(J, np.uint8)
+        )
+        self.sides = np.empty((J, k + 2))
+
+    def _moment(self, tau: float, j: int) -> Floats:
+        return tau * self.sample.total - self.sides[j, :-2]  # type: ignore[no-any-return]
+
+    def _measure(self, places: list[int]) -> None:
+        path = self.path
+        self.sides[places], densities = self.source.measure(path.taus[places], path.planes[places])
+        path.inverses[places] = invert_densities(densities, self.sample.whitening.whitener)
+
+    def solve(self, places: list[int], guesses: Floats | None) -> None:
+        path = self.path
+        path.planes[places], path.flat[places] = self.source.solve(path.taus[places], guesses)
+        path.exact[places] = 1
+        self._measure(places)
+
+    def _stands(self, j: int, last: int) -> bool:
+        tau = self.path.taus[j]
+        return (
+            _loss(tau, self.sides[j]) <= _loss(tau, self.sides[last])
+            and self.guard.passes(tau, self._moment(tau, j))
+            and math.isfinite(self.path.inverses[j, 0, 0])
+        )
+
+    def step(self, moves: list[tuple[int, int]]) -> None:
+        """Go from each `last` place to its `j`; both arms share their passes over the rows."""
+        path = self.path
+        for j, last in moves:
+            path.planes[j] = path.planes[last] + path.inverses[last] @ self._moment(path.taus[j], last)
+        tried = [j for j, _ in moves if np.isfinite(path.planes[j]).all()]
+        if tried:
+            self._measure(tried)
+        failed = [(j, last) for j, last in moves if j not in tried or not self._stands(j, last)]
+        if failed:
+            self.solve([j for j, _ in failed], path.planes[[last for _, last in failed]])
+
+
+def one_step(source: Source, sample: Sample, guard: MomentGuard, taus: Floats, progress: Progress) -> Path:
+    """Walk the grid. Of `sample`, only the totals and the whitening are used."""
+    stepper = _Stepper(source, sample, guard, taus)
+    path = stepper.path
+    middle, asked = int(path.asked[middle_of(taus)]), set(path.asked.tolist())
+    stepper.solve([middle], None)
+    progress.advance()
+    arms = outward(len(path.taus), middle)
+    for distance in range(1, max(map(len, arms), default=0)):
+        moves = [(arm[distance], arm[distance - 1]) for arm in arms if distance < len(arm)]
+        stepper.step(moves)
+        progress.advance(sum(j in asked for j, _ in moves))
+    return path
+
+
+class LocalSource:
+    """Rows in this process, which stand for `count` observations."""
+
+    def __init__(self, problem: Problem, count: float, threads: int, progress: Progress) -> None:
+        self._solver, self._count, self._threads, self._pause = (
+            Preprocessor(problem),
+            count,
+            threads,
+            progress.pause,
+        )
+
+    def measure(self, taus: Floats, planes: Floats) -> Evidence:
+        residuals = Residuals(self._solver.sample, planes, self._threads)
+        return Evidence(side_sums(residuals), density_matrices(residuals, taus, self._count, "hall_sheather"))
+
+    def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
+        starts = [None] * len(taus) if guesses is None else list(guesses)
+        fits = [
+            solve_one(self._solver, tau, start, self._threads, self._pause)
+            for tau, start in zip(taus, starts, strict=True)
+        ]
+        return np.concatenate([fit.planes for fit in fits]), np.concatenate([fit.flat for fit in fits])

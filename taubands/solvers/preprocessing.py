@@ -1,0 +1,168 @@
+"""The preprocessing loop that every exact method shares (Portnoy and Koenker; CFM, algorithms 1 and 2).
+
+Keep the rows near a guess, let the others enter through their sum, and solve. If no row left out changed its
+side, that is the optimum of the whole sample. Otherwise widen the band and go again.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from taubands.solvers.band import merge_equal_rows, solve_band, whiten_rows
+from taubands.solvers.compiled import Floats, Integers, Singles, kernel
+from taubands.solvers.rows import GOLDEN, jitter, scramble
+from taubands.solvers.sample import SHAKE, Sample, weighted_total
+from taubands.solvers.screen import Anchor, Directions, Screen
+from taubands.solvers.simplex import OPTIMAL, UNBOUNDED
+from taubands.solvers.whitening import centre_and_spread
+
+
+class Stall(ArithmeticError):
+    """The simplex found no optimum, even with every row in the band."""
+
+
+class Vertex(NamedTuple):
+    """The optimum of the shaken sample: its plane and the k rows that it passes through."""
+
+    plane: Floats
+    basis: Integers
+
+
+class Attempt(NamedTuple):
+    """What the simplex made of one band, and the whitened distance that it moved."""
+
+    status: int
+    vertex: Vertex
+    distance: float
+
+
+def solve_rows(
+    sample: Sample, rows: Integers, below_sum: Floats | float, tau: float, guess: Floats, core: int = 0
+) -> Attempt:
+    """Solve with `rows` free and the rest fixed: those summed in `below_sum` below the plane, others above."""
+    whitener = sample.whitening.whitener
+    rows, w, keys = merge_equal_rows(sample.X, sample.y, sample.w, rows)
+    if len(rows) < len(guess):
+        return Attempt(UNBOUNDED, Vertex(guess, rows), 0.0)
+    Qt, r = whiten_rows(sample.X, sample.y, rows, keys, whitener, guess, sample.shake)
+    status, move, basis = solve_band(
+        Qt,
+        w,
+        r,
+        sample.score(tau, below_sum),
+        sample.lean(tau),
+        sample.tolerance,
+        core or 8 * len(guess) + 16,
+    )
+    return Attempt(status, Vertex(guess + whitener @ move, rows[basis]), math.sqrt(move @ move))
+
+
+def solve_whole(sample: Sample, tau: float, guess: Floats, core: int = 0) -> Vertex:
+    attempt = solve_rows(sample, np.arange(len(sample.y)), 0.0, tau, guess, core)
+    if attempt.status != OPTIMAL:
+        raise Stall
+    return attempt.vertex
+
+
+@kernel
+def _draw_pilot(lengths: Singles, w: Floats, k: int, rate: float) -> tuple[Integers, Floats]:
+    """Rows drawn with chances that grow with weight and leverage, so that rare dummies are present."""
+    rows, weights, count = np.empty(len(w), np.int64), np.empty(len(w)), 0
+    for i in range(len(w)):
+        chance = min(rate * w[i] * (0.5 + 0.5 * lengths[i] ** 2 / k), 1.0)
+        if abs(jitter(scramble((i + 1) * GOLDEN))) < chance:
+            rows[count], weights[count] = i, w[i] / chance
+            count += 1
+    return rows[:count], weights[:count]
+
+
+def draw_pilot(sample: Sample, directions: Directions, size: float) -> tuple[Sample, Integers]:
+    """A weighted subsample of about `size` rows, and their numbers."""
+    rows, w = _draw_pilot(directions.lengths, sample.w, sample.X.shape[1], size / sample.weight)
+    X = sample.X.take(rows, axis=0)
+    pilot = replace(sample, X=X, y=sample.y[rows], w=w, total=weighted_total(X, w), weight=float(w.sum()))
+    return pilot, rows
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A sample, and what preprocessing needs to leave rows out. A small sample needs neither."""
+
+    sample: Sample
+    anchor: Anchor | None = None
+    pilot: Sample | None = None
+
+    @classmethod
+    def around(cls, tau: float, sample: Sample, solves: int, threads: int) -> "Problem":
+        """Prepare for that many `solves`, with the anchor at a pilot fit of `tau`."""
+        n, k = sample.X.shape
+        if n <= max(25 * k, 400 if solves > 1 else 3000):
+            return cls(sample)
+        directions = Directions.of(sample, threads)
+        pilot, _ = draw_pilot(sample, directions, min(max(0.5 * (k * n) ** (2 / 3), 12 * k), n / 2))
+        plane = rough_fit(pilot, tau, np.zeros(k))
+        # Where X explains nearly all of y, a shake in proportion to y would move the optimum.
+        spread = centre_and_spread(pilot.y - pilot.X @ plane)[1]
+        sample = replace(sample, shake=min(sample.shake, max(SHAKE * spread, 1e-4 * sample.shake)))
+        return cls(sample, Anchor.at(plane, sample, directions, threads), pilot)
+
+
+def rough_fit(pilot: Sample, tau: float, guess: Floats) -> Floats:
+    with suppress(Stall):
+        return solve_whole(pilot, tau, guess).plane
+    return guess
+
+
+class Preprocessor:
+    """Solves one quantile after another; each thread needs its own."""
+
+    def __init__(self, problem: Problem, screen: Screen | None = None) -> None:
+        self.problem, self.sample = problem, problem.sample
+        self.screen = screen or (problem.anchor and Screen(problem.sample, problem.anchor))
+        self.n, self.k = problem.sample.X.shape
+
+    def fork(self) -> "Preprocessor":
+        return Preprocessor(self.problem, self.screen and self.screen.fork())
+
+    def rows_for_error(self, variance: float) -> float:
+        """The band for a guess whose error has this variance in units of tau, in each whitened direction."""
+        return 7 * self.n * math.sqrt(self.k * variance) + 12 * self.k
+
+    def solve_cold(self, tau: float, guess: Floats | None = None) -> Vertex:
+        """Start from a pilot fit, which itself starts from `guess`. With none, the anchor is that fit."""
+        pilot, anchor = self.problem.pilot, self.problem.anchor
+        if pilot is None or anchor is None:
+            return solve_whole(self.sample, tau, np.zeros(self.k) if guess is None else guess)
+        start = anchor.plane if guess is None else rough_fit(pilot, tau, guess)
+        size = max(len(pilot.y), 1)
+        return self.solve(tau, start, rows=self.rows_for_error((tau * (1 - tau) + self.k / size) / size))
+
+    def solve(self, tau: float, guess: Floats, *, rows: float = 0, width: float | None = None) -> Vertex:
+        """The optimum, from a first band of the given half-`width`, or else of that many `rows`."""
+        screen, failures = self.screen, 0
+        if screen is None:
+            return solve_whole(self.sample, tau, guess)
+        screen.move_to(guess)
+        while rows < self.n:
+            width = screen.width_for(rows) if width is None else width
+            band = screen.band(width)
+            status, vertex, distance = solve_rows(self.sample, band, screen.below_sum, tau, guess)
+            if status == OPTIMAL and distance <= width:
+                return vertex
+            # The band says nothing about planes far outside it.
+            trusted = 2 * math.sqrt(self.k) * width
+            if distance <= trusted:
+                guess = vertex.plane
+            elif distance < math.inf:
+                guess = guess + (vertex.plane - guess) * (0.5 * trusted / distance)
+            screen.move_to(guess)
+            near = status == OPTIMAL and distance <= trusted
+            if near and screen.sides_held():
+                return vertex
+            # Only the first failure may keep its size, or tied data could cycle for ever.
+            rows = max(len(band), rows, 12 * self.k) * (1 if near and not failures else 2)
+            width, failures = None, failures + 1
+        return solve_whole(self.sample, tau, guess)

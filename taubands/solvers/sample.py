@@ -1,0 +1,135 @@
+"""The data as every solver sees them: checked, of full rank, and with a whitening."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from taubands.solvers.compiled import Floats, kernel
+from taubands.solvers.inputs import refuse_non_finite
+from taubands.solvers.threads import in_parallel, row_chunks
+from taubands.solvers.whitening import (
+    Coding,
+    Whitening,
+    centre_and_spread,
+    column_shifts,
+    columns_vary,
+    recode_columns,
+    response_coding,
+    triangle,
+    whiten,
+)
+
+SHAKE = 3e-8  # of the residuals' spread: far above rounding, and far below the gaps between most rows
+
+
+@dataclass(slots=True)
+class Sample:
+    """Working rows X (n, k), y and w. `total` is the sum of w x, and `weight` that of w.
+
+    A slope of the loss under `tolerance`, per unit of whitened distance, counts as level. `shake` is the size
+    of the noise that breaks ties while a basis is chosen.
+    """
+
+    X: Floats
+    y: Floats
+    w: Floats
+    whitening: Whitening
+    total: Floats
+    weight: float
+    tolerance: float
+    shake: float
+
+    def reweighted(self, w: Floats) -> "Sample":
+        """The same rows under other weights, which may be zero."""
+        weight = float(w.sum())
+        tolerance = self.tolerance * weight / self.weight
+        return replace(self, w=w, total=weighted_total(self.X, w), weight=weight, tolerance=tolerance)
+
+    def score(self, tau: float, below_sum: Floats | float) -> Floats:
+        """The whitened sum of w (tau - 1[below]) x."""
+        return (tau * self.total - below_sum) @ self.whitening.whitener
+
+    def lean(self, tau: float) -> Floats:
+        """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
+        mean = self.total @ self.whitening.whitener
+        return mean * ((1 if tau < 0.5 else -1) / self.weight) + _tie_breaker(len(mean))
+
+
+@cache
+def _tie_breaker(k: int) -> Floats:
+    return 1e-5 * np.sin(np.arange(1.0, k + 1))
+
+
+def weighted_total(X: Floats, w: Floats) -> Floats:
+    return np.sum([w[chunk] @ X[chunk] for chunk in row_chunks(*X.shape)], axis=0)  # type: ignore[no-any-return]
+
+
+def weighted_gram(X: Floats, factors: Floats) -> Floats:
+    """The sum of factor x x', for non-negative factors."""
+    gram = np.zeros((X.shape[1],) * 2)
+    for chunk in row_chunks(*X.shape):
+        scaled = X[chunk] * np.sqrt(factors[chunk, None])
+        gram += scaled.T @ scaled
+    return gram
+
+
+def response_moments(sample: Sample) -> Floats:
+    """The sum of w y x."""
+    return weighted_total(sample.X, sample.w * sample.y)
+
+
+def least_squares(gram: Floats, response: Floats, whitening: Whitening) -> Floats:
+    """The plane for the sums of w x x' and w y x."""
+    whitener = whitening.whitener
+    return whitener @ np.linalg.lstsq(whitener.T @ gram @ whitener, response @ whitener)[0]
+
+
+def level_tolerance(weight: float, typical_weight: float, whitening: Whitening) -> float:
+    """Above the rounding in a sum of all rows, and far below the weight of one."""
+    return 1e-10 * typical_weight + 1e-13 * weight * whitening.amplification
+
+
+@kernel
+def _small_moments(X: Floats, w: Floats) -> tuple[Floats, Floats]:
+    return np.dot(X.T, X), np.dot(w, X)
+
+
+def moments(X: Floats, w: Floats, threads: int) -> tuple[Floats, Floats]:
+    """X'X and the sum of w x."""
+    if len(X) <= 2048:
+        return _small_moments(X, w)
+
+    def of_chunk(chunk: slice) -> tuple[Floats, Floats]:
+        with np.errstate(all="ignore"):
+            return X[chunk].T @ X[chunk], w[chunk] @ X[chunk]
+
+    gram, total = np.zeros((X.shape[1],) * 2), np.zeros(X.shape[1])
+    with np.errstate(all="ignore"):
+        for chunk_gram, chunk_total in in_parallel(of_chunk, row_chunks(*X.shape), threads):
+            gram += chunk_gram
+            total += chunk_total
+    return gram, total
+
+
+def prepare(X: Floats, y: Floats, weights: Floats | None, threads: int) -> tuple[Sample, Coding]:
+    """Make the working sample from checked rows of positive weight. X is copied only if it is awkward."""
+    n, k = X.shape
+    w = np.ones(n) if weights is None else weights
+    centre, spread = centre_and_spread(y)
+    gram, total = moments(X, w, threads)
+    whitening = whiten(gram, n)
+    varying = columns_vary(X) if whitening is None or abs(centre) > 1e3 * spread else None
+    coding = response_coding(k, 0.0 if varying is None or varying[0] else float(X[0, 0]), centre, spread)
+    coding.varying = varying
+    if whitening is None:
+        refuse_non_finite(X, "X")
+        shifts = column_shifts(X, coding.constant)
+        whitening = recode_columns(coding, triangle(X, shifts), shifts, n)
+        X = coding.design(X)
+        total = weighted_total(X, w)
+    weight = float(n if weights is None else w.sum())
+    typical = 1.0 if weights is None else min(centre_and_spread(w)[0], weight / n)
+    shake = SHAKE * ((spread or abs(centre - coding.y_shift)) / coding.y_unit or 1.0)
+    tolerance = level_tolerance(weight, typical, whitening)
+    return Sample(X, coding.response(y), w, whitening, total, weight, tolerance, shake), coding
