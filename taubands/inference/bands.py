@@ -101,8 +101,8 @@ class Bands:
 
         At every quantile, `no_effect` says that the coefficient equals `value`, `positive_effect` that it is
         at least `value`, and `negative_effect` at most. `constant_effect` says that it does not vary, and
-        `location_scale` that it is linear in the fitted quantile at the mean of x. `equal_quantiles` says that
-        it rises by `value` from the first of two `quantiles` to the second.
+        `location_scale` that it is linear in the fitted quantile at the mean of x. `equal_quantiles` says
+        that it rises by `value` from the first of two `quantiles` to the second.
         """
         check_choice("hypothesis", hypothesis, get_args(Hypothesis))
         check_choice("statistic", statistic, get_args(Statistic))

@@ -21,7 +21,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Deviation:
-    """v (J, m) and its centred draws (B, J, m), both studentised, and zero where `defined` (J, m) is false."""
+    """v (J, m) and its centred draws (B, J, m), studentised, and zero where `defined` (J, m) is false."""
 
     observed: Floats
     draws: Floats
@@ -38,14 +38,15 @@ class Deviation:
         observed, draws = self.observed[:, columns], self.draws[:, :, columns]
         # A Wald norm can grow when a part shrinks to zero, which would spoil a one-sided test's level.
         if self.one_sided or observed.shape[1] <= 1:
-            squares, drawn, usable = (observed**2).sum(axis=1), (draws**2).sum(axis=2), defined.any(axis=1)
+            squares, drawn = (observed**2).sum(axis=1), (draws**2).sum(axis=2)
+            usable = defined.sum(axis=1) > 0
         else:
             squares, drawn, usable = _wald_squares(observed, draws, defined)
         return _verdicts(squares[:, None], drawn[:, :, None], usable[:, None])
 
 
 def _wald_squares(observed: Floats, draws: Floats, defined: np.ndarray) -> tuple[Floats, Floats, np.ndarray]:
-    """v' V^-1 v at each t. A draw is left out of its own V, as the estimate is, or many terms would reject."""
+    """v' V^-1 v at each t. Each draw is left out of V, as the estimate is, or wide models overreject."""
     count, _, terms = draws.shape
     by_quantile = np.ascontiguousarray(draws.transpose(1, 0, 2))
     moments = by_quantile.transpose(0, 2, 1) @ by_quantile + count * np.eye(terms) * ~defined[:, None, :]

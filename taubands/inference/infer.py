@@ -44,8 +44,8 @@ def infer(
     """Errors, bands and tests for a process from `fit`.
 
     `score` and `bootstrap` make 1,000 draws by default, and give uniform bands and tests. `kernel`, `nid` and
-    `iid` give pointwise intervals. `clusters` and `strata` hold a label for each row given to `fit`. Each entry
-    of the result's `warnings` is also issued as a TaubandsWarning.
+    `iid` give pointwise intervals. `clusters` and `strata` hold a label for each row given to `fit`. Each
+    entry of the result's `warnings` is also issued as a TaubandsWarning.
     """
     fitted = fitted_state(process)
     if fitted is None:

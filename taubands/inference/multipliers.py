@@ -22,7 +22,7 @@ def _wild_quantiles(shares: Floats) -> Floats:
     cumulative = (ndtr((values[:, None] - (nodes**2 - 1) / 2) * np.sqrt(2)) * masses).sum(
         axis=1
     ) / masses.sum()
-    return np.interp(shares, cumulative, values)  # type: ignore[no-any-return]
+    return np.interp(shares, cumulative, values)
 
 
 @cache
@@ -37,7 +37,7 @@ def quantile_table(scheme: str) -> Singles:
 
 @kernel
 def fill_multipliers(table: Singles, seed: int, units: Integers, first: int, out: Floats) -> None:
-    """out[a, b] for units[a] and replicate first + b. `first` and the width of `out` are multiples of four."""
+    """out[a, b] for units[a] and replicate first + b. `first` and the width of `out` divide by four."""
     seed_key, bits = scramble(seed ^ GOLDEN), np.empty(out.shape[1] // 4, np.int64)
     picks = bits.view(np.uint16)
     for a in range(len(units)):

@@ -26,14 +26,15 @@ def _sample_size(estimates: Estimates, options: InferenceOptions) -> list[Notice
     extreme = taus[np.minimum(taus, 1 - taus) < 15 * k / n - 1e-9]
     if len(extreme):
         message = (
-            f"At {name_quantiles(extreme)}, fewer than 15 rows per coefficient lie in the tail, so intervals and "
-            "tests may miss their level there. Use more central quantiles, fewer terms or more rows."
+            f"At {name_quantiles(extreme)}, fewer than 15 rows per coefficient lie in the tail, so "
+            "intervals and tests may miss their level there. Use more central quantiles, fewer terms or "
+            "more rows."
         )
         notices.append(Notice(code="extreme_quantile", message=message))
     if n < 500 and options.method != "bootstrap":
         message = (
-            f"With {n:,.0f} rows, `{options.method}` tends to give intervals that are too narrow. The inference "
-            "method `bootstrap` holds its level better."
+            f"With {n:,.0f} rows, `{options.method}` tends to give intervals that are too narrow. The "
+            "inference method `bootstrap` holds its level better."
         )
         notices.append(Notice(code="small_sample", message=message))
     return notices
@@ -43,15 +44,15 @@ def _resampling(uncertainty: Uncertainty, options: InferenceOptions) -> list[Not
     notices = []
     if uncertainty.n_clusters is not None and uncertainty.n_clusters < _FEW_CLUSTERS:
         message = (
-            f"With only {uncertainty.n_clusters} clusters, errors are noisy and tend to be too small. Cluster at "
-            "a finer level if rows are independent there, or read the bands as too narrow."
+            f"With only {uncertainty.n_clusters} clusters, errors are noisy and tend to be too small. "
+            "Cluster at a finer level if rows are independent there, or read the bands as too narrow."
         )
         notices.append(Notice(code="few_clusters", message=message))
     needed = math.ceil(_TAIL_DRAWS / (1 - options.level) - 1e-6)
     if options.replications and options.replications < needed:
         message = (
-            f"{options.replications} replications make the bands at level {options.level:g} depend on the seed. "
-            f"Use at least {needed:,}."
+            f"{options.replications} replications make the bands at level {options.level:g} depend on the "
+            f"seed. Use at least {needed:,}."
         )
         notices.append(Notice(code="few_replications", message=message))
     if uncertainty.redrawn:
@@ -72,14 +73,15 @@ def inference_notices(
     undefined = estimates.taus[np.isnan(std_errors[:, estimates.coding.columns]).any(axis=1)]
     if len(undefined) and estimates.has_spare_rows:
         message = (
-            f"At {name_quantiles(undefined)}, some standard errors are zero or undefined, and are given as null. "
-            "This happens where the fit sits on a mass point of the response, or a term rests on very few rows."
+            f"At {name_quantiles(undefined)}, some standard errors are zero or undefined, and are given as "
+            "null. This happens where the fit sits on a mass point of the response, or a term rests on "
+            "very few rows."
         )
         notices.append(Notice(code="undefined_errors", message=message))
     if uncertainty.density_cut_share is not None and uncertainty.density_cut_share.max() > 0.01:
         message = (
-            f"For up to {uncertainty.density_cut_share.max():.0%} of rows the fitted quantiles do not rise, so "
-            "their density was cut at zero. `kernel`, `score` and `bootstrap` do not rely on that."
+            f"For up to {uncertainty.density_cut_share.max():.0%} of rows the fitted quantiles do not rise, "
+            "so their density was cut at zero. `kernel`, `score` and `bootstrap` do not rely on that."
         )
         notices.append(Notice(code="density_cut", message=message))
     return notices

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -68,8 +69,8 @@ class Refitter:
             if self.resampler.scheme == "exponential" or self._has_full_rank(weights):
                 return weights, redraws
         raise InputError(
-            f"{_MOST_REDRAWS} resamples in a row left out every row that identifies some term, such as a rare "
-            "factor level. Use the `exponential` scheme, which keeps every row.",
+            f"{_MOST_REDRAWS} resamples in a row left out every row that identifies some term, such as a "
+            "rare factor level. Use the `exponential` scheme, which keeps every row.",
             "resamples_lose_rank",
             "/inference/scheme",
         )
@@ -120,14 +121,14 @@ class Refitter:
         return self._planes_through(solver, np.array([tau]), bases, pause)[0]  # type: ignore[no-any-return]
 
     def _by_steps(self, solver: Preprocessor, path: Path, pause: Callable[[], None]) -> Floats:
-        """Newton steps with the full sample's H. A step that misses the moment condition is solved exactly."""
+        """Newton steps with the full sample's H. One that misses the moment condition is solved exactly."""
         assert solver.screen is not None
         middle, total, screen = int(path.asked[self.middle]), solver.sample.total, solver.screen
         planes = np.empty_like(path.planes)
         planes[middle] = self._solve_one(solver, path.taus[middle], path.planes[middle], pause)
         for arm in outward(len(planes), middle):
             below = screen.sum_on_or_below(planes[middle])
-            for last, j in zip(arm, arm[1:], strict=False):
+            for last, j in pairwise(arm):
                 tau = path.taus[j]
                 planes[j] = planes[last] + path.inverses[last] @ (tau * total - below)
                 stands = bool(np.isfinite(planes[j, 0]))

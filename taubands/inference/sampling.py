@@ -67,7 +67,7 @@ class Sampling:
         order, starts = self.stratum_members
         roots, sizes = np.sqrt(self.counts)[:, None], self.stratum_sizes[:, None]
         means = np.add.reduceat((roots * values)[order], starts[:-1]) / sizes
-        return (values - roots * means[self.strata]) * np.sqrt(sizes / (sizes - 1))[self.strata]  # type: ignore[no-any-return]
+        return (values - roots * means[self.strata]) * np.sqrt(sizes / (sizes - 1))[self.strata]
 
 
 def _is_missing(label: Any) -> bool:
@@ -128,8 +128,8 @@ def describe_sampling(fitted: Fitted, clusters: Any, strata: Any, stratum_names:
     if len(split):
         first, second = names[row_strata[split[0]]], names[unit_strata[sampling.units[split[0]]]]
         raise InputError(
-            f"A cluster has rows in the strata {first!r} and {second!r}, but clusters must nest in strata. If "
-            "cluster labels start again in each stratum, combine the two labels into one.",
+            f"A cluster has rows in the strata {first!r} and {second!r}, but clusters must nest in strata. "
+            "If cluster labels start again in each stratum, combine the two labels into one.",
             "clusters_cross_strata",
             "/inference/strata",
         )
@@ -139,8 +139,8 @@ def describe_sampling(fitted: Fitted, clusters: Any, strata: Any, stratum_names:
     lonely = np.flatnonzero(sampling.stratum_sizes < 2)
     if len(lonely):
         raise InputError(
-            f"The stratum {names[lonely[0]]!r} has a single {'cluster' if sampling.clustered else 'row'}, so its "
-            "variance cannot be estimated. Merge it with a similar stratum.",
+            f"The stratum {names[lonely[0]]!r} has a single {'cluster' if sampling.clustered else 'row'}, "
+            "so its variance cannot be estimated. Merge it with a similar stratum.",
             "single_unit_stratum",
             "/inference/strata",
         )

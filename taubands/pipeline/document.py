@@ -52,7 +52,9 @@ def _coefficient(term: str, column: int, bands: Bands, least_squares: Floats) ->
         return None if values is None else _curve(values[:, column])
 
     def band(limits: Interval | None) -> Band | None:
-        return limits and Band(lower=_curve(limits.lower[:, column]), upper=_curve(limits.upper[:, column]))
+        if limits is None:
+            return None
+        return Band(lower=_curve(limits.lower[:, column]), upper=_curve(limits.upper[:, column]))
 
     return Coefficient(
         term=term,
@@ -70,7 +72,7 @@ def _test_results(verdicts: dict[str, list[Verdict]] | None, place: int, **field
     for statistic in ("ks", "cvm"):
         verdict = _UNDEFINED if verdicts is None else verdicts[statistic][place]
         numbers = {"value": _number(verdict.value), "p_value": _number(verdict.p_value)}
-        results.append(TestResult(statistic=statistic, **numbers, **fields))  # type: ignore[arg-type]
+        results.append(TestResult(statistic=statistic, **numbers, **fields))
     return results
 
 
@@ -79,17 +81,19 @@ def _tests(spec: Spec, terms: list[str], columns: list[int], bands: Bands) -> li
     slopes = np.flatnonzero(np.isin(columns, tester.slopes))
     for hypothesis in STANDARD:
         deviation = tester.deviation(hypothesis, columns)
-        verdicts = deviation and deviation.verdicts()
+        verdicts = deviation.verdicts() if deviation else None
         for place, column in enumerate(columns):
             results += _test_results(verdicts, place, hypothesis=hypothesis, term=terms[column])
         if len(slopes):
-            joint = deviation and deviation.joint_verdicts(slopes)
+            joint = deviation.joint_verdicts(slopes) if deviation else None
             results += _test_results(joint, 0, hypothesis=hypothesis, term=None)
     for test in spec.tests:
         pair = [place_of(tau, bands.quantiles.tolist(), "/tests") for tau in test.quantiles or ()]
         deviation = tester.deviation(test.hypothesis, [terms.index(test.term)], test.value, pair)
         fields = {"hypothesis": test.hypothesis, "term": test.term, "quantiles": test.quantiles}
-        results += _test_results(deviation and deviation.verdicts(), 0, null_value=test.value, **fields)
+        results += _test_results(
+            deviation.verdicts() if deviation else None, 0, null_value=test.value, **fields
+        )
     return results
 
 

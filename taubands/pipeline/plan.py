@@ -13,8 +13,8 @@ _MOST_SHARDS = 4096
 _BLOCK_SECONDS = 0.4
 _MOST_BLOCKS = 512
 SHARDED_OPTIONS = (
-    "Shards support the methods `exact` and `onestep`, with the inference methods `kernel`, `none` and `score` "
-    "(schemes `wild`, `gaussian` and `exponential`), with weights and clusters but without strata."
+    "Shards support the methods `exact` and `onestep`, with the inference methods `kernel`, `none` and "
+    "`score` (schemes `wild`, `gaussian` and `exponential`), with weights and clusters but without strata."
 )
 
 
@@ -81,8 +81,8 @@ def count_shards(spec: Spec, size: Size, limits: Limits) -> int | None:
     else:
         advice = "Use fewer rows or terms."
     raise LimitError(
-        f"This job would need about {(fixed + rows / (spec.shards or 1)) / GIB:.2f} GiB in one worker, over the "
-        f"limit max_job_memory_bytes of {limits.max_job_memory_bytes / GIB:.2f} GiB. {advice}",
+        f"This job would need about {(fixed + rows / (spec.shards or 1)) / GIB:.2f} GiB in one worker, over "
+        f"the limit max_job_memory_bytes of {limits.max_job_memory_bytes / GIB:.2f} GiB. {advice}",
         "max_job_memory_bytes",
     )
 

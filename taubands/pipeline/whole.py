@@ -86,7 +86,7 @@ def start(spec: Spec, model: Model, workspace: Workspace, timings: dict[str, flo
     inference = spec.inference
     if inference.method == "bootstrap" and Estimates.of(fitted).has_spare_rows:
         blocks = replicate_blocks(
-            Size(*fitted.problem.sample.X.shape, len(quantiles)), inference.replications or 0
+            Size(model.n_obs, len(model.terms), len(quantiles)), inference.replications or 0
         )
         if len(blocks) > 1:
             return _hand_out(job, blocks, workspace)
@@ -119,7 +119,7 @@ def _resume(workspace: Workspace) -> tuple[_Job, list[range]]:
     sample, coding = prepare(rows.X, rows.y, rows.weights, threads)
     problem = Problem.around(taus[middle_of(taus)], sample, len(taus), threads)
     path = unpack("path", Path, stored) if spec.method == "onestep" else None
-    solution, kind = unpack("solution", Solution, stored), spec.weights and spec.weights.kind
+    solution, kind = unpack("solution", Solution, stored), spec.weights.kind if spec.weights else None
     fitted = Fitted(spec.method, taus, problem, coding, solution, path, kind, None)
     timings = dict(zip(_PHASES, stored["timings"].tolist(), strict=True))
     return _Job(spec, model, fitted, _sampling(fitted, rows), timings), [range(*b) for b in stored["blocks"]]

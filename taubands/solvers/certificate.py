@@ -54,7 +54,7 @@ def _solve_vertex(X: Floats, basis: Integers, values: Floats) -> Floats:
         for c in range(k):
             rows[a, c] = X[basis[a], c]
     try:
-        return np.linalg.solve(rows, values).T.copy()
+        return np.linalg.solve(rows, values).T.copy()  # type: ignore[return-value]
     except Exception:
         return np.full((values.shape[1], k), np.nan)
 

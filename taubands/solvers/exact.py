@@ -123,8 +123,9 @@ def rescue(problem: Problem, tau: float, plane: Floats, pause: Callable[[], None
     with suppress(Stall):
         return _refine(problem, tau, interior_point(problem.sample, tau, start, pause), pause)
     raise SolverError(
-        f"No solver reached a proved optimum at quantile {tau:g}. The columns of the design or the weights may "
-        "span too many orders of magnitude: centre or rescale them, or drop terms that nearly repeat others.",
+        f"No solver reached a proved optimum at quantile {tau:g}. The columns of the design or the weights "
+        "may span too many orders of magnitude: centre or rescale them, or drop terms that nearly repeat "
+        "others.",
         "solver_failed",
     )
 
@@ -139,7 +140,7 @@ def _clean_residuals(X: Floats, y: Floats, plane: Floats) -> Floats:
 
 
 def _refine(problem: Problem, tau: float, plane: Floats, pause: Callable[[], None]) -> tuple[Floats, bool]:
-    """Solve for the residuals of `plane`. Its ties are then exact zeros, which a far smaller shake can break."""
+    """Solve for the residuals of `plane`. Its ties are then exact zeros, which a far smaller shake breaks."""
     sample, origin = problem.sample, np.zeros_like(plane)
     for shake in _REFINING_SHAKES:
         pause()

@@ -36,9 +36,9 @@ def fit(
 ) -> Process:
     """Minimise the sum of w r (t - 1[r <= 0]), with r = y - X b, at each quantile t.
 
-    X holds its own intercept. `exact` is the fastest way to the optimum, which `portnoy_koenker`, `simplex` and
-    `interior_point` also reach; each fit is proved optimal, or SolverError is raised. `onestep` approximates
-    it by checked Newton steps. `weight_kind` matters only to `onestep` and to inference.
+    X holds its own intercept. `exact` is the fastest way to the optimum, which `portnoy_koenker`, `simplex`
+    and `interior_point` also reach; each fit is proved optimal, or SolverError is raised. `onestep`
+    approximates it by checked Newton steps. `weight_kind` matters only to `onestep` and to inference.
 
     `threads` defaults to what BLAS is allowed, and changes no digit. `progress(completed, total)` is called
     after each quantile, and may raise to stop the fit.
@@ -46,8 +46,8 @@ def fit(
     process = Process(fit_state(X, y, quantiles, method, weights, weight_kind, threads, progress))
     if process._fitted.coding.kept is not None and len(redundant := process.redundant):
         warnings.warn(
-            f"Columns {', '.join(map(str, redundant))} of X (counting from 0) repeat earlier columns, so they "
-            "are dropped and their coefficients set to zero.",
+            f"Columns {', '.join(map(str, redundant))} of X (counting from 0) repeat earlier columns, so "
+            "they are dropped and their coefficients set to zero.",
             TaubandsWarning,
             stacklevel=2,
         )

@@ -94,7 +94,8 @@ def check_frequencies(w: Floats, used: Any) -> None:
 def refuse_too_few_rows(n: int, k: int) -> None:
     if n < k:
         raise InputError(
-            f"{k:,} coefficients need at least {k:,} rows, and {n:,} can be used. Use fewer terms or more rows.",
+            f"{k:,} coefficients need at least {k:,} rows, and {n:,} can be used. Use fewer terms or more "
+            "rows.",
             "too_few_rows",
         )
 

@@ -1,8 +1,9 @@
 """The Frisch-Newton method: Mehrotra's predictor-corrector on the dual of the quantile programme.
 
 It maximises y'a subject to X'a = (1 - tau) X'w and 0 <= a <= w. The plane is the multiplier of the equality,
-and `under` and `over` are those of the bounds, so that over - under is the residual. Its cost hardly depends on
-ties, which makes it the fallback of the simplex. It stops near the optimum; a few pivots then reach a vertex.
+and `under` and `over` are those of the bounds, so that over - under is the residual. Its cost hardly depends
+on ties, which makes it the fallback of the simplex. It stops near the optimum; a few pivots then reach a
+vertex.
 """
 
 from collections.abc import Callable

@@ -36,8 +36,8 @@ def mass_point_notices(y: Floats, taus: Floats, tied: Floats, n: int, k: int) ->
     else:
         return []
     message = (
-        f"{finding} The fit is right, but errors and tests assume a continuous response. Keep to quantiles away "
-        "from the mass, or add uniform noise to a count or a rating."
+        f"{finding} The fit is right, but errors and tests assume a continuous response. Keep to quantiles "
+        "away from the mass, or add uniform noise to a count or a rating."
     )
     return [Notice(code="mass_point", message=message)]
 
@@ -47,8 +47,8 @@ def fallback_notices(taus: Floats, exact: np.ndarray) -> list[Notice]:
     if exact.sum() <= 1:
         return []
     message = (
-        f"One Newton step failed its checks in places, so {name_quantiles(taus[exact])} were solved exactly, the "
-        "starting one included. The estimates are sound; `exact` does this everywhere."
+        f"One Newton step failed its checks in places, so {name_quantiles(taus[exact])} were solved "
+        "exactly, the starting one included. The estimates are sound; `exact` does this everywhere."
     )
     return [Notice(code="onestep_solved_exactly", message=message)]
 

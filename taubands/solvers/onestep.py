@@ -1,8 +1,8 @@
 """The one-step estimator (CFM, algorithm 3): exact near the median, then one Newton step per quantile.
 
 b(t) = b(s) + H(s)^-1 sum of w (t - 1[r <= 0]) x, with the residuals of b(s) at the neighbour s. A step stands
-only if it lowers the loss, nearly meets the moment condition, and leaves a density matrix that can be inverted.
-Any other step is replaced by the exact fit.
+only if it lowers the loss, nearly meets the moment condition, and leaves a density matrix that can be
+inverted. Any other step is replaced by the exact fit.
 """
 
 import math
@@ -28,7 +28,7 @@ _LARGEST_MOMENT = 0.25
 
 
 class Evidence(NamedTuple):
-    """For each of m planes: `sides` (m, k + 2) as `side_sums` gives them, and the density matrix (m, k, k)."""
+    """For m planes: `sides` (m, k + 2) as `side_sums` gives them, and the density matrix (m, k, k)."""
 
     sides: Floats
     densities: Floats
@@ -120,7 +120,7 @@ class _Stepper:
         self.sides = np.empty((J, k + 2))
 
     def _moment(self, tau: float, j: int) -> Floats:
-        return tau * self.sample.total - self.sides[j, :-2]  # type: ignore[no-any-return]
+        return tau * self.sample.total - self.sides[j, :-2]
 
     def _measure(self, places: list[int]) -> None:
         path = self.path

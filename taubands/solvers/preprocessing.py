@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
 def solve_rows(
     sample: Sample, rows: Integers, below_sum: Floats | float, tau: float, guess: Floats, core: int = 0
 ) -> Attempt:
-    """Solve with `rows` free and the rest fixed: those summed in `below_sum` below the plane, others above."""
+    """Solve with `rows` free, those summed in `below_sum` held below the plane, and the rest above."""
     whitener = sample.whitening.whitener
     rows, w, keys = merge_equal_rows(sample.X, sample.y, sample.w, rows)
     if len(rows) < len(guess):
@@ -121,11 +121,11 @@ class Preprocessor:
 
     def __init__(self, problem: Problem, screen: Screen | None = None) -> None:
         self.problem, self.sample = problem, problem.sample
-        self.screen = screen or (problem.anchor and Screen(problem.sample, problem.anchor))
-        self.n, self.k = problem.sample.X.shape
+        self.screen = screen or (Screen(problem.sample, problem.anchor) if problem.anchor else None)
+        self.n, self.k = len(self.sample.y), len(self.sample.total)
 
     def fork(self) -> "Preprocessor":
-        return Preprocessor(self.problem, self.screen and self.screen.fork())
+        return Preprocessor(self.problem, self.screen.fork() if self.screen else None)
 
     def rows_for_error(self, variance: float) -> float:
         """The band for a guess whose error has this variance in units of tau, in each whitened direction."""

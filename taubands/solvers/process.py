@@ -57,7 +57,7 @@ def null_losses(y: Floats, w: Floats, taus: Floats) -> Floats:
 
 
 def pseudo_r2(losses: Floats, null: Floats) -> Floats:
-    return 1 - losses / np.where(null > 0, null, np.nan)  # type: ignore[no-any-return]
+    return 1 - losses / np.where(null > 0, null, np.nan)
 
 
 class Process:

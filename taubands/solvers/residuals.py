@@ -1,4 +1,4 @@
-"""The residuals of several planes at once, a chunk of rows at a time, so that n x J numbers are never held."""
+"""The residuals of several planes, a chunk of rows at a time, so that n x J numbers are never held."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar

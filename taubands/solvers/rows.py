@@ -99,7 +99,7 @@ def rounding_of_residual(X: Floats, y: Floats, i: int, plane: Floats) -> float:
     size = abs(y[i])
     for c in range(len(plane)):
         size += abs(X[i, c] * plane[c])
-    return 8 * EPSILON * size
+    return float(8 * EPSILON * size)
 
 
 @kernel

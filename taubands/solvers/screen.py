@@ -1,8 +1,9 @@
 """One cheap pass over all rows that tells which lie near a plane, and sums those safely below it.
 
 Row i's distance from the plane b is r_i / z_i, with z_i the length of the whitened row. A move d of the
-whitened plane changes it by at most |d|, so a row further than |d| away keeps its side. Distances are computed
-in single precision from a nearby anchor plane, and every width is widened by a bound on that rounding.
+whitened plane changes it by at most |d|, so a row further than |d| away keeps its side. Distances are
+computed in single precision from a nearby anchor plane, and every width is widened by a bound on that
+rounding.
 """
 
 from dataclasses import dataclass

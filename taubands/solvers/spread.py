@@ -1,7 +1,8 @@
 """The spread of each plane's residuals, min(sd, IQR / 1.34), exactly and from sums that add over shards.
 
-A first pass fills a histogram. A second lists the few residuals in the bins that hold the quartiles. Quartiles
-interpolate between order statistics as R's default does, as if each row were repeated by its weight.
+A first pass fills a histogram. A second lists the few residuals in the bins that hold the quartiles.
+Quartiles interpolate between order statistics as R's default does, as if each row were repeated by its
+weight.
 """
 
 import numpy as np

@@ -28,8 +28,8 @@ def walk(
     """Solve taus[1:] in turn, given the plane at taus[0]. A stall yields None.
 
     The guess follows the increments of `guide`, a similar process, if there is one. Otherwise it follows the
-    recent trend in the normal score of tau, along which most processes are nearly straight. The band is as wide
-    as recent errors suggest, so that most optima are proved by the distance moved alone.
+    recent trend in the normal score of tau, along which most processes are nearly straight. The band is as
+    wide as recent errors suggest, so that most optima are proved by the distance moved alone.
     """
     n, k, levels = solver.n, solver.k, taus.tolist()
     scores = [_NORMAL.inv_cdf(tau) for tau in levels]

@@ -53,7 +53,7 @@ class Coding:
         return varying & np.isin(np.arange(self.width), self.columns)
 
     def design(self, X: Floats) -> Floats:
-        if self.kept is None:
+        if self.kept is None or self.x_shift is None:
             return X
         working = np.empty((len(X), len(self.kept)))
         for chunk in row_chunks(*X.shape):
@@ -165,17 +165,22 @@ def column_shifts(X: Floats, constant: float) -> Floats:
     return shifts
 
 
+def upper_factor(rows: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def triangle(X: Floats, shifts: Floats) -> Floats:
     """R of the QR factorisation of X - shifts, which keeps the digits that X'X loses."""
-    upper = np.empty((0, X.shape[1]))
+    upper: Floats = np.empty((0, X.shape[1]))
     for chunk in row_chunks(*X.shape):
-        upper = np.linalg.qr(np.vstack([upper, X[chunk] - shifts]), mode="r")
+        upper = upper_factor(np.vstack([upper, X[chunk] - shifts]))
     return upper
 
 
 def _independent_columns(upper: Floats, offsets: Floats) -> Integers:
     """The columns that earlier ones do not explain, by Gram-Schmidt with a second sweep."""
-    basis, kept = np.empty((upper.shape[1], len(upper))), []
+    basis = np.empty((upper.shape[1], len(upper)))
+    kept: list[int] = []
     for c, column in enumerate(upper.T):
         size = np.abs(column).max()
         if size == 0:
@@ -191,12 +196,12 @@ def _independent_columns(upper: Floats, offsets: Floats) -> Integers:
 
 
 def recode_columns(coding: Coding, upper: Floats, shifts: Floats, n: int) -> Whitening:
-    """Drop the later of redundant columns, and whiten the rest if they are ill-conditioned. Fills `coding`."""
+    """Fill `coding`: drop the later of redundant columns, and whiten the rest if ill-conditioned."""
     kept = _independent_columns(upper, np.abs(shifts) * np.sqrt(n))
     if len(kept) == 0:
         raise InputError("Every column of the design is zero, so there is nothing to fit.", "empty_design")
     coding.kept, coding.x_shift = kept, shifts
-    upper = np.linalg.qr(upper[:, kept], mode="r")
+    upper = upper_factor(upper[:, kept])
     upper *= np.sign(np.diag(upper))[:, None]
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         whitening = whiten(upper.T @ upper, n)
