@@ -1,7 +1,7 @@
 """Reading a request's body within a limit, and JSON bodies strictly."""
 
 from collections.abc import AsyncIterator, Callable, Coroutine
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
@@ -10,20 +10,23 @@ from pydantic_core import from_json
 from taubands.errors import InputError, LimitError
 from taubands.store.settings import Settings
 
-
-def too_large(limit: int, setting: str) -> LimitError:
-    return LimitError(f"The request is larger than {limit:,} bytes (TAUBANDS_{setting.upper()}).", setting)
+Kind = Literal["request", "upload"]
 
 
-async def bounded(request: Request, settings: Settings, setting: str, slack: int = 0) -> AsyncIterator[bytes]:
+def check_size(size: int, kind: Kind, settings: Settings) -> None:
+    limit = settings.max_upload_bytes if kind == "upload" else settings.max_request_bytes
+    if size > limit:
+        message = f"The {kind} is larger than {limit:,} bytes (TAUBANDS_MAX_{kind.upper()}_BYTES)."
+        raise LimitError(message, f"{kind}_too_large")
+
+
+async def bounded(request: Request, kind: Kind, settings: Settings, slack: int = 0) -> AsyncIterator[bytes]:
     """The body's chunks. One that is declared too large is refused before any of it is read."""
-    limit, received = getattr(settings, setting), 0
-    if int(request.headers.get("content-length", 0)) > limit + slack:
-        raise too_large(limit, setting)
+    check_size(int(request.headers.get("content-length", 0)) - slack, kind, settings)
+    received = 0
     async for chunk in request.stream():
         received += len(chunk)
-        if received > limit + slack:
-            raise too_large(limit, setting)
+        check_size(received - slack, kind, settings)
         yield chunk
 
 
@@ -49,7 +52,7 @@ class JsonRoute(APIRoute):
         handle = super().get_route_handler()
 
         async def parse_and_handle(request: Request) -> Response:
-            chunks = bounded(request, request.app.state.context.settings, "max_request_bytes")
+            chunks = bounded(request, "request", request.app.state.context.settings)
             return await handle(_ParsedRequest(request, b"".join([chunk async for chunk in chunks])))
 
         return parse_and_handle if self.body_field else handle

@@ -11,16 +11,14 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import Match
 
-from taubands.errors import InputError, TaubandsError
+from taubands.errors import TaubandsError
 from taubands.spec import explain
-from taubands.store.catalog import ConflictError, NotFoundError
 from taubands.store.database import is_outage
 from taubands.store.files import DISK_FULL, is_disk_full, is_storage_fault
 from taubands.store.records import Failure
 
 MEDIA_TYPE = "application/problem+json"
 logger = logging.getLogger(__name__)
-_STATUS_OF_KIND = {NotFoundError: 404, ConflictError: 409, InputError: 422}
 _STATUS_OF_CODE = {
     "invalid_json": 400,
     "invalid_multipart": 400,
@@ -28,9 +26,10 @@ _STATUS_OF_CODE = {
     "foreign_host": 403,
     "foreign_origin": 403,
     "path_not_allowed": 403,
-    "max_request_bytes": 413,
-    "max_upload_bytes": 413,
-    "max_decompressed_bytes": 413,
+    "request_too_large": 413,
+    "upload_too_large": 413,
+    "decompressed_too_large": 413,
+    "reader_memory": 413,
     "storage_quota": 413,
     "too_many_jobs": 429,
     "no_worker": 503,
@@ -51,6 +50,7 @@ class Problem(BaseModel):
     code: str = Field(description="A stable name for the cause.", examples=["unknown_column"])
     detail: str = Field(description="The cause and what to do about it, for people.")
     pointer: str | None = Field(None, description="A JSON pointer to the field at fault.")
+    limit: bool = Field(False, description="Whether the cause is one of the service's limits.")
     request_id: str | None = Field(None, description="Finds the request in the service's log.")
 
     @classmethod
@@ -61,6 +61,7 @@ class Problem(BaseModel):
             code=failure.code,
             detail=failure.message,
             pointer=failure.pointer,
+            limit=failure.is_limit,
             request_id=request_id,
         )
 
@@ -70,10 +71,9 @@ def _diagnose(error: BaseException) -> Failure:
         first = error.errors()[0]
         error = explain({**first, "loc": first["loc"][1:]})
     if isinstance(error, TaubandsError):
-        by_kind = next((status for kind, status in _STATUS_OF_KIND.items() if isinstance(error, kind)), 500)
-        status = _STATUS_OF_CODE.get(error.code, by_kind)
-        message = error.message.encode(errors="replace").decode()
-        return Failure(code=error.code, message=message, pointer=error.pointer or None, status=status)
+        failure = Failure.of(error)
+        failure.status = _STATUS_OF_CODE.get(failure.code, failure.status)
+        return failure
     if isinstance(error, HTTPException):
         code = HTTPStatus(error.status_code).name.lower()
         message = f"{error.detail}. /openapi.json lists the routes."

@@ -14,7 +14,7 @@ from taubands.report.plots import render_plot
 from taubands.report.predictions import predict, prediction_columns, rows_to_frame
 from taubands.report.summary import summarise
 from taubands.result import ResultDocument
-from taubands.store.catalog import ConflictError
+from taubands.store.errors import ConflictError
 from taubands.store.records import JobRecord
 from taubands.store.store import Store
 
@@ -101,6 +101,6 @@ class Outputs:
             raise LimitError(
                 f"One request can predict {most:,} rows of this job with these options "
                 f"(TAUBANDS_MAX_PREDICTION_VALUES), and this has {rows:,}. Send them in batches.",
-                "max_prediction_values",
+                "too_many_predictions",
                 field,
             )

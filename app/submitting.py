@@ -9,7 +9,7 @@ from app.webhooks import check_url
 from taubands.errors import InputError, LimitError
 from taubands.pipeline.checks import check_job
 from taubands.spec import Spec
-from taubands.store.catalog import NotFoundError
+from taubands.store.errors import NotFoundError
 from taubands.store.records import DatasetRecord, JobRecord, JobRequest, new_id
 from taubands.store.settings import Settings
 from taubands.store.store import Store
@@ -59,7 +59,7 @@ def _time_limit(request: JobRequest, settings: Settings) -> float:
     seconds = request.time_limit_seconds or settings.max_job_seconds
     if seconds > settings.max_job_seconds:
         message = f"A job may run for {settings.max_job_seconds:g} s at most (TAUBANDS_MAX_JOB_SECONDS)."
-        raise LimitError(message, "max_job_seconds", "/time_limit_seconds")
+        raise LimitError(message, "time_limit_too_long", "/time_limit_seconds")
     return seconds
 
 
@@ -80,6 +80,6 @@ def _check_metadata(metadata: dict[str, Any], settings: Settings) -> None:
         raise LimitError(
             f"`metadata` may take {settings.max_metadata_bytes:,} bytes (TAUBANDS_MAX_METADATA_BYTES) and "
             f"nest {_METADATA_DEPTH} deep.",
-            "max_metadata_bytes",
+            "metadata_too_large",
             "/metadata",
         )

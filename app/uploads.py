@@ -19,7 +19,7 @@ from python_multipart import MultipartParser
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
-from app.bodies import bounded, too_large
+from app.bodies import bounded, check_size
 from app.schemas import MAX_NAME_LENGTH
 from taubands.errors import InputError
 from taubands.spec import parse
@@ -76,13 +76,13 @@ class Upload:
             if media_type.lower() == b"multipart/form-data":
                 await self._receive_form(request, file, parameters.get(b"boundary", b""))
                 return
-            async for batch in _batches(bounded(request, self._settings, "max_upload_bytes")):
+            async for batch in _batches(bounded(request, "upload", self._settings)):
                 await to_thread.run_sync(self.write, file, batch)
 
     async def _receive_form(self, request: Request, file: IO[bytes], boundary: bytes) -> None:
         try:
             form = _Form(self, file, boundary)
-            async for batch in _batches(bounded(request, self._settings, "max_upload_bytes", _FIELD_BYTES)):
+            async for batch in _batches(bounded(request, "upload", self._settings, _FIELD_BYTES)):
                 await to_thread.run_sync(form.parser.write, batch)
         except FormParserError:
             raise _bad_form("it does not follow its boundary") from None
@@ -92,8 +92,7 @@ class Upload:
             raise InputError("The form has no field named `file`.", "missing_field", "/file")
 
     def write(self, file: IO[bytes], data: bytes) -> None:
-        if file.tell() + len(data) > self._settings.max_upload_bytes:
-            raise too_large(self._settings.max_upload_bytes, "max_upload_bytes")
+        check_size(file.tell() + len(data), "upload", self._settings)
         require_space(self.path.parent, len(data), self._settings.min_free_bytes)
         file.write(data)
         if self._hash:

@@ -22,13 +22,11 @@ from taubands.store.queue import make_celery
 from taubands.store.settings import load_settings
 from taubands.store.store import Store
 from worker.cache import Cache
-from worker.tasks import WORKER_ID_VARIABLE
+from worker.tasks import WORKER_ID_VARIABLE, Loader
 
 logger = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS")
-_STOP_SECONDS = 3
 _CELERY_SETTINGS = {
-    "include": ["worker.tasks"],
     "worker_pool_start_method": "spawn",  # Polars hangs after a fork.
     "worker_disable_prefetch": True,
     "worker_proc_alive_timeout": 1800,  # The first start compiles the kernels.
@@ -76,27 +74,25 @@ class Pool:
     def begin_shutdown(self, **_: Any) -> None:
         if not self._stopping.is_set():
             self._stopping.set()
-            threading.Thread(target=self._shut_down, daemon=True).start()
+            threading.Thread(target=self._shut_down, name="shutdown").start()
 
     def _shut_down(self) -> None:
         """Running parts get a moment to finish. The rest go back to the queue, at no cost in tries."""
-        with suppress(redis.RedisError):
-            self._store.leases.retire(self._worker_id)
-        time.sleep(self._store.settings.shutdown_seconds)
-        holders = self.hand_back()
-        time.sleep(_STOP_SECONDS)
-        for holder in filter(_is_alive, holders):
-            os.kill(_pid(holder), signal.SIGKILL)
-        os._exit(0)
-
-    def hand_back(self) -> set[str]:
+        leases, deadline = self._store.leases, time.monotonic() + self._store.settings.shutdown_seconds
         holders: set[str] = set()
         with suppress(redis.RedisError):
-            holders = self._store.leases.holders(self._worker_id)
+            leases.retire(self._worker_id)
+            while time.monotonic() < deadline and leases.holders(self._worker_id, only_busy=True):
+                time.sleep(0.05)
+            holders = leases.holders(self._worker_id)
             for holder in holders:
-                self._store.leases.give_back(holder)
-                self._store.leases.withdraw(holder)
-        return holders
+                leases.give_back(holder)
+                leases.withdraw(holder)
+        # Whatever the pool still does can no longer be committed, so there is nothing to wait for.
+        for holder in holders:
+            with suppress(ProcessLookupError):
+                os.kill(_pid(holder), signal.SIGKILL)
+        os._exit(0)
 
 
 def main() -> None:
@@ -110,7 +106,7 @@ def main() -> None:
     pool = Pool(store, worker_id)
     pool.watch()
     signals.worker_shutting_down.connect(pool.begin_shutdown)
-    celery = make_celery(settings.required_redis_url())
+    celery = make_celery(settings.required_redis_url(), loader=Loader)
     celery.conf.update(_CELERY_SETTINGS)
     warnings.simplefilter("ignore", SecurityWarning)  # As root, it recommends an option that we lack.
     worker = celery.Worker(
@@ -123,5 +119,4 @@ def main() -> None:
         without_heartbeat=True,
     )
     worker.start()
-    pool.hand_back()
     raise SystemExit(worker.exitcode)

@@ -5,11 +5,11 @@ import time
 from contextlib import suppress
 from functools import lru_cache
 
-from taubands.errors import InputError, TaubandsError
+from taubands.errors import TaubandsError
 from taubands.pipeline.parts import FIRST_PART, FanOut, Finished
 from taubands.pipeline.steps import run_part
 from taubands.spec import Spec
-from taubands.store.catalog import ConflictError
+from taubands.store.errors import ConflictError
 from taubands.store.files import DISK_FULL, is_disk_full, is_storage_fault
 from taubands.store.leases import Lease
 from taubands.store.records import DatasetRecord, Failure
@@ -93,8 +93,7 @@ def _inputs(store: Store, job_id: str) -> tuple[Spec, DatasetRecord]:
 def _known_failure(error: BaseException) -> Failure | None:
     """The failures that another try would only repeat."""
     if isinstance(error, TaubandsError):
-        status = 422 if isinstance(error, InputError) else 409 if isinstance(error, ConflictError) else 500
-        return Failure(code=error.code, message=error.message, pointer=error.pointer, status=status)
+        return Failure.of(error)
     if isinstance(error, MemoryError):
         return _OUT_OF_MEMORY
     if is_disk_full(error):

@@ -3,12 +3,14 @@
 import fcntl
 import logging
 import os
+import signal
 import threading
 import time
 from functools import cache
 from typing import Any
 
 from celery import shared_task, signals
+from celery.loaders.app import AppLoader
 
 from taubands.store.keeper import repeat
 from taubands.store.leases import PRESENCE_SECONDS
@@ -20,6 +22,10 @@ from taubands.store.store import Store
 WORKER_ID_VARIABLE = "_TAUBANDS_WORKER_ID"
 _NICENESS = 10
 logger = logging.getLogger(__name__)
+
+
+class Loader(AppLoader):  # type: ignore[misc]
+    """Brings this module into each pool process. Celery's `include` would search the current folder."""
 
 
 @cache
@@ -62,6 +68,7 @@ def _prepare(**_: Any) -> None:
         import worker.runner  # noqa: F401
     except Exception:  # Celery would carry on with a process that can run nothing.
         logger.exception("kernels failed to load")
+        os.kill(parent, signal.SIGTERM)
         os._exit(1)
     os.nice(_NICENESS)  # The API and Redis answer promptly beside a busy pool.
 

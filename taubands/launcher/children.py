@@ -24,7 +24,7 @@ def _ending_with_parent() -> Callable[[], object] | None:
 class Child:
     def __init__(self, name: str, command: list[str], descriptors: Sequence[int] = ()) -> None:
         self.name, self._command, self._descriptors = name, command, descriptors
-        self.quick_deaths = 0
+        self.deaths = self._quick_deaths = 0
         self._restart_at: float | None = None
         self._start()
 
@@ -51,8 +51,9 @@ class Child:
             return None
         if self._restart_at is None:
             self._kill_group()
-            self.quick_deaths = self.quick_deaths + 1 if now - self._started_at < _STEADY_SECONDS else 0
-            self._restart_at = now + min(0.25 * self.quick_deaths, 3)
+            self.deaths += 1
+            self._quick_deaths = self._quick_deaths + 1 if now - self._started_at < _STEADY_SECONDS else 0
+            self._restart_at = now + min(0.25 * self._quick_deaths, 3)
         if now < self._restart_at:
             return None
         self._start()

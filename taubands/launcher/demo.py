@@ -20,7 +20,7 @@ def main(url: str) -> None:
     print(f"\n{result.summary()}\n\nFrom submission to result in {seconds:.2f} s.\n")
     job_url = f"{url}/v1/jobs/{job.id}"
     links = {
-        "Console": f"{url}/",
+        "Console": f"{url}/#{job.id}",
         "Plot": f"{job_url}/plot",
         "Result": f"{job_url}/result",
         "Table": f"{job_url}/result?format=csv",

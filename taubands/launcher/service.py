@@ -96,7 +96,7 @@ class _Supervisor:
                 _say(f"Waiting for {subject}")
                 say_at += 30
             for child in self.children.values():
-                if child.quick_deaths >= _DEATHS_AT_START:
+                if child.deaths >= _DEATHS_AT_START:
                     raise TaubandsError(f"The {child.name} does not start. {hint}".strip(), "start_failed")
 
     def stop(self, grace_seconds: float) -> None:

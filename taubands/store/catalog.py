@@ -6,22 +6,12 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from taubands.errors import InputError, LimitError, TaubandsError
 from taubands.store.database import Database, decode_fields, key
+from taubands.store.errors import NotFoundError
 from taubands.store.files import Files
 from taubands.store.records import Record, id_pattern
 from taubands.store.settings import Settings
 
 RecordT = TypeVar("RecordT", bound=Record)
-
-
-class NotFoundError(TaubandsError):
-    """No such record, or it belongs to another name."""
-
-    def __init__(self, kind: str) -> None:
-        super().__init__(f"There is no such {kind}. It may have been deleted.", "not_found")
-
-
-class ConflictError(TaubandsError):
-    """The record is not in a state that allows this."""
 
 
 class Catalog(Generic[RecordT]):

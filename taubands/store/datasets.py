@@ -5,9 +5,11 @@ from pathlib import Path
 import polars as pl
 
 from taubands.errors import TaubandsError
-from taubands.store.catalog import Catalog, ConflictError
+from taubands.store.catalog import Catalog
+from taubands.store.errors import ConflictError
 from taubands.store.records import DatasetRecord
 from taubands.store.sources import check_unchanged, scan_sources
+from taubands.tables.ingest import as_stored
 
 
 def dataset_file(dataset_id: str) -> str:
@@ -51,5 +53,5 @@ class Datasets(Catalog[DatasetRecord]):
 
     def scan(self, record: DatasetRecord) -> pl.LazyFrame:
         if record.sources is not None:
-            return scan_sources([source.url for source in record.sources])
+            return as_stored(scan_sources([source.url for source in record.sources]), self._settings.limits)
         return scan_sources([self._files.url(dataset_file(record.id))])

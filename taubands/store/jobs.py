@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 from taubands.errors import LimitError, TaubandsError
 from taubands.pipeline.parts import FIRST_PART
 from taubands.store.blobs import open_blob, read_arrays
-from taubands.store.catalog import Catalog, NotFoundError
+from taubands.store.catalog import Catalog
 from taubands.store.database import key
+from taubands.store.errors import NotFoundError
 from taubands.store.records import UNFINISHED, JobRecord, WebhookStatus
 
 RESULT, RESULT_ARRAYS = "result", "result-arrays"

@@ -37,6 +37,10 @@ class Survey:
     workers: int
 
 
+def _worker_of(holder: str) -> str:
+    return holder.rpartition(":")[0]
+
+
 class Leases:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._lease_ms = database, round(settings.lease_seconds * 1000)
@@ -45,7 +49,7 @@ class Leases:
         reply = self._database.run(
             "claim",
             holder=holder,
-            worker=holder.rpartition(":")[0],
+            worker=_worker_of(holder),
             lease_ms=self._lease_ms,
             version=VERSION,
             first_part=FIRST_PART.model_dump_json(),
@@ -105,7 +109,9 @@ class Leases:
 
     def announce(self, holder: str) -> None:
         """Count a warm pool process as present for the next few seconds."""
-        self._database.run("announce", holder=holder, for_ms=PRESENCE_SECONDS * 1000)
+        self._database.run(
+            "announce", holder=holder, worker=_worker_of(holder), for_ms=PRESENCE_SECONDS * 1000
+        )
 
     def withdraw(self, holder: str) -> None:
         self._database.redis.zrem(key("workers"), holder)
@@ -114,11 +120,16 @@ class Leases:
         """Give a worker that is shutting down no more parts."""
         self._database.redis.set(key("retired", worker), 1, ex=3600)
 
-    def holders(self, worker: str = "") -> set[str]:
-        """The pool processes that have announced themselves or hold a lease."""
-        redis = self._database.redis
-        known = [*redis.zrange(key("workers"), 0, -1), *redis.zrange(key("leases"), 0, -1)]
+    def holders(self, worker: str = "", only_busy: bool = False) -> set[str]:
+        """The pool processes that hold a lease or have announced themselves."""
+        sets = ["leases"] if only_busy else ["leases", "workers"]
+        known = self._database.redis.zunion([key(name) for name in sets])
         return {holder.decode() for holder in known if holder.startswith(worker.encode())}
+
+    def is_present(self, worker: str) -> bool:
+        redis = self._database.redis
+        present = redis.zrangebyscore(key("workers"), redis.time()[0] * 1000, "+inf")
+        return any(holder.startswith(worker.encode()) for holder in present)
 
     def survey(self) -> Survey:
         return Survey(**self._database.run("survey"))

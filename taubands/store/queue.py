@@ -26,8 +26,8 @@ def _broker_url(redis_url: str) -> str:
     return f"redis+socket://{url.netloc}{unquote(url.path)}?virtual_host={database}"
 
 
-def make_celery(redis_url: str) -> Any:
-    celery = Celery("taubands", fixups=[])
+def make_celery(redis_url: str, **options: Any) -> Any:
+    celery = Celery("taubands", fixups=[], **options)
     verify = redis_url.startswith("rediss:") and "ssl_" not in redis_url
     # Naming both URLs keeps out a CELERY_BROKER_URL that is meant for another program.
     celery.conf.update(
@@ -53,3 +53,6 @@ class Queue:
                 self._celery.send_task(TASK, ignore_result=True)
         except Exception as error:  # The work is on record, and the keeper sends the message again.
             logger.warning("message not sent", extra={"error": type(error).__name__})
+
+    def close(self) -> None:
+        self._celery.close()

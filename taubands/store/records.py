@@ -6,12 +6,15 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, Json
 
+from taubands.errors import InputError, LimitError, TaubandsError
 from taubands.spec import Number, Options, Spec
+from taubands.store.errors import ConflictError, NotFoundError
 from taubands.tables.info import TableInfo
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 WebhookStatus = Literal["pending", "delivered", "failed"]
 UNFINISHED = ("queued", "running")
+_STATUSES = {NotFoundError: 404, ConflictError: 409, InputError: 422}
 
 
 def new_id(prefix: str) -> str:
@@ -59,6 +62,18 @@ class Failure(BaseModel):
     message: str
     pointer: str | None = None
     status: int = 422
+    is_limit: bool = False
+
+    @classmethod
+    def of(cls, error: TaubandsError) -> "Failure":
+        status = next((status for kind, status in _STATUSES.items() if isinstance(error, kind)), 500)
+        return cls(
+            code=error.code,
+            message=error.message.encode(errors="replace").decode(),
+            pointer=error.pointer or None,
+            status=status,
+            is_limit=isinstance(error, LimitError),
+        )
 
 
 class Source(BaseModel):

@@ -5,7 +5,7 @@ from typing import Any
 
 import polars as pl
 
-from taubands.store.catalog import ConflictError
+from taubands.store.errors import ConflictError
 from taubands.store.files import filesystem, is_remote
 from taubands.store.records import Source
 

@@ -18,3 +18,7 @@ class Store:
         self.datasets = Datasets(self.database, self.files, settings)
         self.jobs = Jobs(self.database, self.files, settings)
         self.leases = Leases(self.database, settings)
+
+    def close(self) -> None:
+        self.database.redis.close()
+        self.queue.close()

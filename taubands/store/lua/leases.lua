@@ -199,6 +199,7 @@ function operations.reap(a)
 end
 
 function operations.announce(a)
+  if call('EXISTS', key('retired', a.worker)) == 1 then return {} end
   call('ZREMRANGEBYSCORE', key('workers'), '-inf', now)
   call('ZADD', key('workers'), now + a.for_ms, a.holder)
   return {}
