@@ -239,7 +239,7 @@ class Service(Api):
 
     def __exit__(self, *_: object) -> None:
         super().__exit__()
-        self.store.database.redis.close()
+        self.store.close()
         stop(self.process)
 
 

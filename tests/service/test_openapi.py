@@ -1,0 +1,90 @@
+import copy
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from taubands.examples import ENGEL
+from tests.service.compatibility import breaking_changes
+from tests.service.support import ENGEL_MODEL, QUICK, as_name
+
+SNAPSHOT = json.loads(Path(__file__).with_name("openapi.json").read_text())
+CHECKS = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+
+
+@pytest.fixture(scope="module")
+def document(service):
+    return service.call("GET", "/openapi.json")
+
+
+def operations(document):
+    return {
+        (method, path): one for path, methods in document["paths"].items() for method, one in methods.items()
+    }
+
+
+def test_nothing_that_the_snapshot_promises_is_broken(document):
+    assert list(breaking_changes(SNAPSHOT, document)) == []
+    assert operations(document).keys() == operations(SNAPSHOT).keys(), (
+        "run python -m tests.service.freeze api"
+    )
+
+
+def schema(document, name):
+    return document["components"]["schemas"][name]
+
+
+@pytest.mark.parametrize(
+    ("change", "breaks"),
+    [
+        (lambda new: new["paths"].pop("/v1/jobs/{job_id}/plot"), True),
+        (lambda new: new["paths"]["/v1/jobs"]["post"].update(operationId="renamed"), True),
+        (lambda new: new["paths"]["/v1/jobs"]["get"]["parameters"].pop(), True),
+        (lambda new: schema(new, "Job")["properties"].pop("status"), True),
+        (lambda new: schema(new, "Job")["required"].remove("status"), True),
+        (lambda new: schema(new, "Progress")["properties"]["total"].update(type="string"), True),
+        (lambda new: schema(new, "JobRequest")["required"].append("formula"), True),
+        (lambda new: schema(new, "JobRequest")["properties"]["method"]["enum"].pop(), True),
+        (lambda new: schema(new, "Inference")["properties"]["level"].update(default=0.9), True),
+        (lambda new: schema(new, "Inference")["properties"]["seed"].update(minimum=1), True),
+        (lambda new: schema(new, "JobRequest")["properties"]["method"]["enum"].append("new"), False),
+        (lambda new: schema(new, "Job")["properties"].update(new={"type": "string"}), False),
+        (lambda new: schema(new, "Job").update(description="Reworded."), False),
+    ],
+)
+def test_the_comparison_tells_a_break_from_an_addition(change, breaks):
+    change(new := copy.deepcopy(SNAPSHOT))
+    assert bool(list(breaking_changes(SNAPSHOT, new))) == breaks
+
+
+def test_every_operation_parameter_and_field_is_described(document):
+    described = dict(operations(document))
+    for name, operation in operations(document).items():
+        described |= {(name, parameter["name"]): parameter for parameter in operation.get("parameters", [])}
+    for name, model in document["components"]["schemas"].items():
+        described |= {(name, field): value for field, value in model.get("properties", {}).items()}
+    assert [name for name, value in described.items() if not value.get("description")] == []
+
+
+def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_schema(guarded, tmp_path):
+    """The service allows this name no webhook and no prefix, so generated URLs and paths lead nowhere."""
+    with as_name(guarded, "fuzz") as api:
+        dataset = api.upload(ENGEL)
+        job = api.run(dataset, ENGEL_MODEL, **QUICK)
+        settings = f'[parameters]\n"path.job_id" = "{job}"\n"body.dataset" = "{dataset}"\n'
+        (tmp_path / "schemathesis.toml").write_text(settings)
+        command = [sys.executable, "-m", "schemathesis.cli", "run", f"{guarded.url}/openapi.json"]
+        command += ["--header", "Authorization: Bearer fuzz-key", "--checks", CHECKS, "--max-examples", "15"]
+        command += [
+            "--phases",
+            "examples,fuzzing",
+            "--generation-deterministic",
+            "--suppress-health-check",
+            "all",
+        ]
+        command += ["--exclude-operation-id", "delete_job"]
+        ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert ended.returncode == 0, ended.stdout + ended.stderr
+        assert f" {len(operations(SNAPSHOT)) - 1}/{len(operations(SNAPSHOT))}" in ended.stdout
