@@ -6,9 +6,9 @@ needs only a core of the nearest rows, which doubles until no other row of the b
 
 import numpy as np
 
-from taubands.solvers.compiled import Floats, Integers, kernel
+from taubands.solvers.compiled import BLOCK, Floats, Integers, kernel
 from taubands.solvers.line_search import Kinks, Rows, advance, line_search, new_kinks
-from taubands.solvers.rows import inner, jitter, project, row_fit, row_key, threshold_for
+from taubands.solvers.rows import inner, jitter, prefetch_row, project, row_fit, row_key, threshold_for
 from taubands.solvers.simplex import OPTIMAL, SMALLEST_SLOPE, UNBOUNDED, simplex
 
 _MOST_DESCENTS = 40
@@ -21,9 +21,11 @@ def merge_equal_rows(X: Floats, y: Floats, w: Floats, rows: Integers) -> tuple[I
     first, weights, keys = np.empty(len(rows), np.int64), np.empty(len(rows)), np.empty(len(rows), np.int64)
     count = 0
     for i in rows:
-        first[count] = i
+        first[count], weights[count] = i, w[i]
         count += w[i] > 0
-    for a in range(count):  # a loop of its own lets the loads of many rows overlap
+    weighty = first[:count]
+    for a in range(count):
+        prefetch_row(X, y, weighty, a)
         keys[a] = row_key(x_bits, y_bits, first[a])
     mask = 15
     while mask < 4 * count:
@@ -35,28 +37,43 @@ def merge_equal_rows(X: Floats, y: Floats, w: Floats, rows: Integers) -> tuple[I
         while table[slot] and keys[table[slot] - 1] != keys[a]:
             slot = (slot + 1) & mask
         if table[slot]:
-            weights[table[slot] - 1] += w[first[a]]
+            weights[table[slot] - 1] += weights[a]
         else:
-            first[m], weights[m], keys[m], table[slot] = first[a], w[first[a]], keys[a], m + 1
+            first[m], weights[m], keys[m], table[slot] = first[a], weights[a], keys[a], m + 1
             m += 1
     return first[:m], weights[:m], keys[:m]
 
 
 @kernel
 def whiten_rows(
-    X: Floats, y: Floats, rows: Integers, keys: Integers, whitener: Floats, plane: Floats, shake: float
-) -> tuple[Floats, Floats]:
-    """The whitened `rows` (k, m) and their residuals. A shake drawn from each row's key breaks ties."""
-    m, k = len(rows), len(plane)
-    picked, r = np.empty((m, k)), np.empty(m)
-    for a in range(m):
-        i = rows[a]
+    X: Floats,
+    y: Floats,
+    rows: Integers,
+    keys: Integers,
+    whitener: Floats,
+    plane: Floats,
+    shake: float,
+    Qt: Floats,
+) -> Floats:
+    """Fill Qt (k, m) with the whitened `rows`, and return their residuals, shaken by their keys."""
+    k, m = Qt.shape
+    picked, r = np.empty((min(m, BLOCK), k)), np.empty(m)
+    for start in range(0, m, BLOCK):
+        size = min(BLOCK, m - start)
+        for a in range(size):
+            prefetch_row(X, y, rows, start + a)
+            i = rows[start + a]
+            for c in range(k):
+                picked[a, c] = X[i, c]
+            r[start + a] = y[i] - row_fit(X, i, plane)
+        whitened = np.dot(whitener.T, picked[:size].T)
         for c in range(k):
-            picked[a, c] = X[i, c]
-        r[a] = y[i] - row_fit(X, i, plane)
+            target = Qt[c, start : start + size]
+            for a in range(size):
+                target[a] = whitened[c, a]
     for a in range(m):
         r[a] += shake * jitter(keys[a])
-    return np.dot(whitener.T, picked.T), r
+    return r
 
 
 @kernel

@@ -16,6 +16,7 @@ from taubands.solvers.sample import Sample
 from taubands.solvers.threads import in_parallel, row_chunks
 
 LOSS, GAP, CROSSING, TIED = range(4)
+_BLOCK = 4 * BLOCK
 _LARGEST_GAP = 1e-10  # relative to the loss
 _LONGEST_EDGE = 1e13  # beyond, the basis is singular but for rounding
 
@@ -43,6 +44,18 @@ class Tally(NamedTuple):
     changes: Floats
     held: Floats
     sums: Floats
+
+
+class _Block(NamedTuple):
+    """Some rows, their `fits` (J, m), their keys once computed, their sides so far, and the marked `rows`."""
+
+    X: Floats
+    y: Floats
+    w: Floats
+    fits: Floats
+    keys: Integers
+    below: Marks
+    rows: Integers
 
 
 @kernel
@@ -132,84 +145,80 @@ def _count_crossing(fits: Floats, j: int, rounding: float) -> int:
 
 
 @kernel
-def _tally_close_row(
-    X: Floats,
-    y: Floats,
-    w: float,
-    i: int,
-    key: int,
-    j: int,
-    tau: float,
-    shake: float,
-    claim: Claim,
-    tally: Tally,
-) -> bool:
-    """Add a row in the zone of plane j to the tally, and return whether its dual is that of a row below."""
-    for a in range(claim.keys.shape[1]):
-        if key == claim.keys[j, a]:
-            tally.held[j, a] += w
-            tally.sums[j, TIED] += 1
-            return False
-    r, rounding = y[i] - row_fit(X, i, claim.planes[j]), rounding_of_residual(X, y, i, claim.planes[j])
-    r = r if abs(r) > rounding else 0.0
-    below = r + shake * jitter(key) - row_fit(X, i, claim.tilts[j]) < 0
-    tally.sums[j, LOSS] += w * r * (tau - 1 if r < 0 else tau)
-    tally.sums[j, GAP] += w * max(abs(r) - 8 * rounding, 0.0) * (below != (r < 0))
-    tally.sums[j, TIED] += abs(r) <= claim.roundings[j]
-    return below
+def _place_of(key: int, keys: Integers) -> int:
+    place = -1
+    for a in range(len(keys)):
+        place = a if keys[a] == key else place
+    return place
+
+
+@kernel
+def _tally_marked_rows(
+    block: _Block, count: int, j: int, tau: float, shake: float, claim: Claim, tally: Tally
+) -> None:
+    """Follow the rows that changed side, and add those in the zone of plane j to the tally."""
+    X, y, w, fits, keys, below = block.X, block.y, block.w, block.fits[j], block.keys, block.below
+    plane, tilt, basis_keys, zone, equal = (
+        claim.planes[j],
+        claim.tilts[j],
+        claim.keys[j],
+        claim.zones[j],
+        claim.roundings[j],
+    )
+    changes, held, sums = tally.changes[j], tally.held[j], tally.sums[j]
+    x_bits, y_bits = X.view(np.int64), y.view(np.int64)
+    for i in block.rows[:count]:
+        r = y[i] - fits[i]
+        now = r < 0
+        if not abs(r) > zone:
+            if keys[i] == 0:
+                keys[i] = row_key(x_bits, y_bits, i)
+            rounding, place = rounding_of_residual(X, y, i, plane), _place_of(keys[i], basis_keys)
+            r = r if abs(r) > rounding and place < 0 else 0.0
+            now = place < 0 and r + shake * jitter(keys[i]) - row_fit(X, i, tilt) < 0
+            held[place] += w[i] * (place >= 0)
+            sums[LOSS] += w[i] * r * (tau - 1 if r < 0 else tau)
+            sums[GAP] += w[i] * max(abs(r) - 8 * rounding, 0.0) * (now != (r < 0))
+            sums[TIED] += abs(r) <= equal
+        if now != below[i]:
+            signed, below[i] = w[i] if now else -w[i], now
+            for c in range(len(changes)):
+                changes[c] += signed * X[i, c]
 
 
 @kernel
 def _tally(
-    X: Floats,
-    y: Floats,
-    w: Floats,
-    taus: Floats,
-    shake: float,
-    planes: Floats,
-    tilts: Floats,
-    keys: Integers,
-    zones: Floats,
-    roundings: Floats,
+    X: Floats, y: Floats, w: Floats, taus: Floats, shake: float, claim: Claim
 ) -> tuple[Floats, Floats, Floats]:
-    J, k = planes.shape
-    claim, tally = (
-        Claim(planes, tilts, keys, zones, roundings),
-        Tally(np.zeros((J, k)), np.zeros((J, k)), np.zeros((J, 4))),
-    )
-    x_bits, y_bits = X.view(np.int64), y.view(np.int64)
-    below, marks, rows = np.empty(BLOCK, np.uint8), np.empty(BLOCK, np.uint8), np.empty(BLOCK, np.int64)
-    words, changes = marks.view(np.int64), tally.changes
-    for start in range(0, len(y), BLOCK):
-        block_y, block_w = y[start : start + BLOCK], w[start : start + BLOCK]
-        fits = np.dot(planes, X[start : start + BLOCK].T)
-        below[:], marks[:] = 0, 0
+    J, k = claim.planes.shape
+    tally = Tally(np.zeros((J, k)), np.zeros((J, k)), np.zeros((J, 4)))
+    below, marks = np.empty(_BLOCK, np.uint8), np.empty(_BLOCK, np.uint8)
+    rows, keys, words = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), marks.view(np.int64)
+    for start in range(0, len(y), _BLOCK):
+        span = slice(start, start + _BLOCK)
+        block = _Block(X[span], y[span], w[span], np.dot(claim.planes, X[span].T), keys, below, rows)
+        below[:], marks[:], keys[:] = 0, 0, 0
         for j in range(J):
             tally.sums[j, LOSS] += _tally_clear_rows(
-                block_y, block_w, fits, j, taus[j], zones[j], below, marks
+                block.y, block.w, block.fits, j, taus[j], claim.zones[j], below, marks
             )
             if j:
-                tally.sums[j, CROSSING] += _count_crossing(fits, j, roundings[j] + roundings[j - 1])
-            for found in range(marked_positions(words, rows)):
-                a = rows[found]
-                i, r = start + a, block_y[a] - fits[j, a]
-                now = r < 0
-                if not abs(r) > zones[j]:
-                    key = row_key(x_bits, y_bits, i)
-                    now = _tally_close_row(X, y, w[i], i, key, j, taus[j], shake, claim, tally)
-                signed, below[a] = w[i] * (int(now) - int(below[a])), now
-                for c in range(k):
-                    changes[j, c] += signed * X[i, c]
+                tally.sums[j, CROSSING] += _count_crossing(
+                    block.fits, j, claim.roundings[j] + claim.roundings[j - 1]
+                )
+            count = marked_positions(words, rows)
+            if count:
+                _tally_marked_rows(block, count, j, taus[j], shake, claim, tally)
     return tally.changes, tally.held, tally.sums
 
 
 def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int) -> Tally:
     """One pass over the sample, for all quantiles at once."""
     if len(sample.y) <= 8 * BLOCK:
-        return Tally(*_tally(sample.X, sample.y, sample.w, taus, sample.shake, *claim))
+        return Tally(*_tally(sample.X, sample.y, sample.w, taus, sample.shake, claim))
 
     def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
-        return _tally(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, *claim)
+        return _tally(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, claim)
 
     chunks = in_parallel(of_chunk, row_chunks(*sample.X.shape), threads)
     tally = Tally(*next(chunks))

@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
+Shorts = NDArray[np.int16]
 Integers = NDArray[np.int64]
 Marks = NDArray[np.uint8]
 
@@ -34,6 +38,19 @@ def kernel(function: FunctionT) -> FunctionT:
     if hasattr(compiled, "_cache"):
         compiled._cache._cache_file._source_stamp = sorted(map(_digest, compiled.source_files))
     return cast(FunctionT, compiled)
+
+
+def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    pointer, number = ir.PointerType(ir.IntType(8)), ir.IntType(32)
+    shape = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+    function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+    for_reading, into_all_caches, of_data = number(0), number(3), number(1)
+    builder.call(function, [builder.inttoptr(arguments[0], pointer), for_reading, into_all_caches, of_data])
+    return context.get_dummy_value()
+
+
+# prefetch(address), for kernels: a hint to start loading that memory. No address is an error.
+prefetch: Callable[[int], None] = intrinsic(lambda typing, address: (types.void(types.int64), _emit_prefetch))
 
 
 @cache

@@ -1,7 +1,7 @@
 """The preprocessing loop that every exact method shares (Portnoy and Koenker; CFM, algorithms 1 and 2).
 
 Keep the rows near a guess, let the others enter through their sum, and solve. If no row left out changed its
-side, that is the optimum of the whole sample. Otherwise widen the band and go again.
+side, that is the optimum of the whole sample. If some did, add them; if many did, widen the band.
 """
 
 import math
@@ -18,6 +18,8 @@ from taubands.solvers.sample import SHAKE, Sample, weighted_total
 from taubands.solvers.screen import Anchor, Directions, Screen
 from taubands.solvers.simplex import OPTIMAL, UNBOUNDED
 from taubands.solvers.whitening import centre_and_spread
+
+_MOST_REPAIRS = 5
 
 
 class Stall(ArithmeticError):
@@ -47,7 +49,8 @@ def solve_rows(
     rows, w, keys = merge_equal_rows(sample.X, sample.y, sample.w, rows)
     if len(rows) < len(guess):
         return Attempt(UNBOUNDED, Vertex(guess, rows), 0.0)
-    Qt, r = whiten_rows(sample.X, sample.y, rows, keys, whitener, guess, sample.shake)
+    Qt = np.empty((len(guess), len(rows)))  # NumPy asks for huge pages, which a kernel's arrays lack
+    r = whiten_rows(sample.X, sample.y, rows, keys, whitener, guess, sample.shake, Qt)
     status, move, basis = solve_band(
         Qt,
         w,
@@ -105,8 +108,9 @@ class Problem:
         pilot, _ = draw_pilot(sample, directions, min(max(0.5 * (k * n) ** (2 / 3), 12 * k), n / 2))
         plane = rough_fit(pilot, tau, np.zeros(k))
         # Where X explains nearly all of y, a shake in proportion to y would move the optimum.
-        spread = centre_and_spread(pilot.y - pilot.X @ plane)[1]
-        sample = replace(sample, shake=min(sample.shake, max(SHAKE * spread, 1e-4 * sample.shake)))
+        sizes = np.abs(pilot.y - pilot.X @ plane)
+        if len(untied := sizes[sizes > 10 * sample.shake]) > len(sizes) / 10:
+            sample = replace(sample, shake=min(sample.shake, SHAKE * centre_and_spread(untied)[0]))
         return cls(sample, Anchor.at(plane, sample, directions, threads), pilot)
 
 
@@ -123,6 +127,9 @@ class Preprocessor:
         self.problem, self.sample = problem, problem.sample
         self.screen = screen or (Screen(problem.sample, problem.anchor) if problem.anchor else None)
         self.n, self.k = len(self.sample.y), len(self.sample.total)
+        # Beyond this, a band costs more than the pass that checks a narrower one.
+        self._wide = max(self.rows_for_error(0.1 / self.n), self.n / 50)
+        self._most_rows, self._crowded = self._wide, False
 
     def fork(self) -> "Preprocessor":
         return Preprocessor(self.problem, self.screen.fork() if self.screen else None)
@@ -142,27 +149,45 @@ class Preprocessor:
 
     def solve(self, tau: float, guess: Floats, *, rows: float = 0, width: float | None = None) -> Vertex:
         """The optimum, from a first band of the given half-`width`, or else of that many `rows`."""
-        screen, failures = self.screen, 0
+        screen = self.screen
         if screen is None:
             return solve_whole(self.sample, tau, guess)
-        screen.move_to(guess)
         while rows < self.n:
-            width = screen.width_for(rows) if width is None else width
-            band = screen.band(width)
-            status, vertex, distance = solve_rows(self.sample, band, screen.below_sum, tau, guess)
-            if status == OPTIMAL and distance <= width:
-                return vertex
-            # The band says nothing about planes far outside it.
-            trusted = 2 * math.sqrt(self.k) * width
-            if distance <= trusted:
-                guess = vertex.plane
-            elif distance < math.inf:
-                guess = guess + (vertex.plane - guess) * (0.5 * trusted / distance)
             screen.move_to(guess)
-            near = status == OPTIMAL and distance <= trusted
-            if near and screen.sides_held():
+            band, width = self._choose_band(screen, rows, width)
+            vertex, guess = self._solve_in_band(screen, band, width, tau, guess)
+            if vertex is not None:
+                self._most_rows = max(self._wide, 0.8 * self._most_rows, rows)
                 return vertex
-            # Only the first failure may keep its size, or tied data could cycle for ever.
-            rows = max(len(band), rows, 12 * self.k) * (1 if near and not failures else 2)
-            width, failures = None, failures + 1
+            # Every failure must widen the band, or tied data could cycle for ever.
+            rows, width = 2 * max(len(band), rows, 12 * self.k), None
         return solve_whole(self.sample, tau, guess)
+
+    def _solve_in_band(
+        self, screen: Screen, band: Integers, width: float, tau: float, guess: Floats
+    ) -> tuple[Vertex | None, Floats]:
+        """The optimum if this band and a few more rows suffice, and the best guess so far."""
+        for repairs in range(_MOST_REPAIRS):
+            status, vertex, distance = solve_rows(self.sample, band, screen.below_sum, tau, guess)
+            if status == OPTIMAL and distance <= width and not repairs:
+                return vertex, guess
+            if not math.isfinite(distance):
+                break
+            crossed = screen.crossed(vertex.plane, band)
+            if not len(crossed):
+                return vertex if status == OPTIMAL else None, vertex.plane
+            if len(crossed) > len(band):  # the band said little about a plane so far outside it
+                return None, guess + (vertex.plane - guess) * (0.5 * len(band) / len(crossed)) ** 2
+            band, guess = screen.admit(band, crossed), vertex.plane
+        return None, guess
+
+    def _choose_band(self, screen: Screen, rows: float, width: float | None) -> tuple[Integers, float]:
+        """The band and its half-width. Where a width that proves itself takes too many rows, fewer serve."""
+        chosen = screen.width_for(rows) if width is None else width
+        if width is not None and self._crowded:
+            chosen = min(width, screen.width_for(self._most_rows))
+        band = screen.band(chosen)
+        if len(band) > max(2 * rows, self._wide) and screen.sharpen(chosen):
+            return self._choose_band(screen, rows, width)
+        self._crowded = width is not None and (chosen < width or len(band) > self._most_rows)
+        return band, chosen

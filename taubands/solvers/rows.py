@@ -6,7 +6,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from taubands.solvers.compiled import BLOCK, EPSILON, Floats, Integers, Marks, kernel
+from taubands.solvers.compiled import BLOCK, EPSILON, Floats, Integers, Marks, kernel, prefetch
 
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _MIX_1 = 0xBF58476D1CE4E5B9 - 2**64
@@ -27,8 +27,20 @@ def row_key(x_bits: Integers, y_bits: Integers, i: int) -> int:
     """A hash of row i's contents: equal rows share it, wherever they stand."""
     key = scramble(y_bits[i])
     for c in range(x_bits.shape[1]):
-        key += scramble(x_bits[i, c] + (c + 1) * GOLDEN)
+        key = (key ^ x_bits[i, c]) * _MIX_1
+        key ^= (key >> 37) & (2**27 - 1)
     return scramble(key)
+
+
+@kernel
+def prefetch_row(X: Floats, w: Floats, rows: Integers, place: int) -> None:
+    """Start loading a row some way ahead of `place`: scattered rows would otherwise wait for memory."""
+    i = rows[min(place + 12, len(rows) - 1)]
+    start = np.int64(X.ctypes.data) + i * X.strides[0]
+    for offset in range(0, X.strides[0], 64):
+        prefetch(start + offset)
+    prefetch(start + X.strides[0] - 1)
+    prefetch(np.int64(w.ctypes.data) + 8 * i)
 
 
 @kernel
@@ -62,19 +74,19 @@ def marked_positions(words: Integers, positions: Integers) -> int:
 def project(columns: NDArray[Any], vector: NDArray[Any], out: NDArray[Any]) -> None:
     """out = vector @ columns, four terms at a time to save loads and stores."""
     k, m = columns.shape
+    cast = out.dtype.type
     out[:] = 0
     for group in range(k // 4):
         c = 4 * group
         v0, v1, v2, v3 = vector[c], vector[c + 1], vector[c + 2], vector[c + 3]
         for i in range(m):
-            out[i] += (
-                v0 * columns[c, i] + v1 * columns[c + 1, i] + v2 * columns[c + 2, i] + v3 * columns[c + 3, i]
-            )
+            first = v0 * cast(columns[c, i]) + v1 * cast(columns[c + 1, i])
+            out[i] += first + v2 * cast(columns[c + 2, i]) + v3 * cast(columns[c + 3, i])
     for rest in range(k % 4):
         c = k - 1 - rest
         v0 = vector[c]
         for i in range(m):
-            out[i] += v0 * columns[c, i]
+            out[i] += v0 * cast(columns[c, i])
 
 
 @kernel
@@ -108,7 +120,9 @@ def toggle_rows(X: Floats, w: Floats, rows: Integers, member: Marks, member_sum:
     partial = np.empty(X.shape[1])
     for start in range(0, len(rows), BLOCK):
         partial[:] = 0.0
-        for i in rows[start : start + BLOCK]:
+        for place in range(start, min(start + BLOCK, len(rows))):
+            prefetch_row(X, w, rows, place)
+            i = rows[place]
             member[i] ^= 1
             signed = w[i] if member[i] else -w[i]
             for c in range(len(partial)):

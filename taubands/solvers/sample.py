@@ -52,7 +52,7 @@ class Sample:
 
     def lean(self, tau: float) -> Floats:
         """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
-        mean = self.total @ self.whitening.whitener
+        mean: Floats = self.total @ self.whitening.whitener
         return mean * ((1 if tau < 0.5 else -1) / self.weight) + _tie_breaker(len(mean))
 
 

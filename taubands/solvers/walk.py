@@ -34,9 +34,9 @@ def walk(
     n, k, levels = solver.n, solver.k, taus.tolist()
     scores = [_NORMAL.inv_cdf(tau) for tau in levels]
     inverse = solver.sample.whitening.inverse
-    planes, error_scale = [start], None
+    planes, error_scale, first = [start], None, 0
     for j in range(1, len(levels)):
-        tau, gap, back = levels[j], abs(levels[j] - levels[j - 1]), max(j - 1 - _MEMORY, 0)
+        tau, gap, back = levels[j], abs(levels[j] - levels[j - 1]), max(j - 1 - _MEMORY, first)
         span = scores[j - 1] - scores[back]
         has_trend = guide is not None or abs(span) > 0.3 * abs(scores[j] - scores[j - 1])
         guess = planes[-1]
@@ -61,5 +61,8 @@ def walk(
             miss = inverse @ (vertex.plane - guess)
             error = math.sqrt(miss @ miss) / noise
             error_scale = error if error_scale is None else 0.65 * min(error_scale, 4 * error) + 0.35 * error
+            step = inverse @ (vertex.plane - planes[-1])
+            if step @ step < 1e-6 * (miss @ miss):  # the fit has met a mass point, where the trend ends
+                first, error_scale = j - 1, None
         planes.append(vertex.plane)
         yield vertex
