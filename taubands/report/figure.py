@@ -17,7 +17,7 @@ from matplotlib.font_manager import fontManager
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from taubands.report.panel import ESTIMATE, GREY, INK, LEAST_SQUARES, SHADES, draw_panel
+from taubands.report.panel import ESTIMATE, INK, LEAST_SQUARES, SHADES, draw_panel
 from taubands.report.text import display_width, percent, printable
 from taubands.result import Coefficient, ResultDocument
 
@@ -64,7 +64,7 @@ class _Grid:
 
     @classmethod
     def for_panels(cls, count: int) -> "_Grid":
-        columns = {1: 1, 2: 2, 4: 2}.get(count, 3 if count <= 15 else 4 if count <= 28 else 6)
+        columns = {1: 1, 2: 2, 4: 2}.get(count, 3 if count <= 9 else 4 if count <= 28 else 6)
         cell_width, axes_height = {1: (4.8, 2.7), 2: (3.4, 2.1)}.get(columns, (2.4, 1.45))
         return cls(columns, math.ceil(count / columns), cell_width, axes_height)
 
@@ -72,6 +72,7 @@ class _Grid:
 def draw_figure(document: ResultDocument, coefficients: list[Coefficient]) -> ResultFigure:
     shown = coefficients[:MAX_PANELS]
     grid = _Grid.for_panels(len(shown))
+    note = f"The first {len(shown)} of {len(coefficients):,} terms; name others to see them"
     with _LOCK:
         figure = ResultFigure(facecolor="white")
         figure.set_layout_engine("none")
@@ -80,7 +81,8 @@ def draw_figure(document: ResultDocument, coefficients: list[Coefficient]) -> Re
             draw_panel(axes, np.array(document.quantiles), coefficient)
         for axes in panels[-grid.columns :]:
             axes.set_xlabel("Quantile", fontsize=8, color=INK, labelpad=3)
-        legend_rows = _add_legend(figure, shown, document.spec.inference.level, grid, len(coefficients))
+        entries = _legend_entries(shown, document.spec.inference.level)
+        legend_rows = _add_legend(figure, entries, grid, note if len(shown) < len(coefficients) else "")
         _arrange(figure, panels, [coefficient.term for coefficient in shown], grid, legend_rows)
     return figure
 
@@ -133,7 +135,7 @@ def _fitting(text: str, width: int) -> int:
     used = 0.0
     for count, character in enumerate(text):
         used += display_width(character) * (
-            1.5 if character in "mwMW@%" else 1.2 if character.isupper() else 1
+            1.7 if character in "mwMW@%" else 1.2 if character.isupper() else 1
         )
         if used > width:
             return count
@@ -146,8 +148,8 @@ def _font_families() -> list[str]:
     return ["sans-serif", *(name for name in _WIDE_FONTS if name in installed)]
 
 
-def _add_legend(figure: Figure, shown: list[Coefficient], level: float, grid: _Grid, total: int) -> int:
-    """Name what was drawn, and return the rows that this takes."""
+def _legend_entries(shown: list[Coefficient], level: float) -> dict[str, Artist]:
+    """Only what was drawn."""
     entries: dict[str, Artist] = {"Estimate": _sample_line(ESTIMATE)}
     for kind, label in (("pointwise", "pointwise interval"), ("uniform", "uniform band")):
         bands = [getattr(coefficient, kind) for coefficient in shown]
@@ -155,21 +157,18 @@ def _add_legend(figure: Figure, shown: list[Coefficient], level: float, grid: _G
             entries[f"{percent(level)} {label}"] = Patch(facecolor=SHADES[kind])
     if any(coefficient.least_squares is not None for coefficient in shown):
         entries["Least squares"] = _sample_line(LEAST_SQUARES)
+    return entries
+
+
+def _add_legend(figure: Figure, entries: dict[str, Artist], grid: _Grid, note: str) -> int:
+    """Use a spare cell if there is one, or else rows of its own below the panels; return how many."""
+    style: dict[str, Any] = {"frameon": False, "fontsize": 8, "labelcolor": INK, "title_fontsize": 8}
+    if len(figure.axes) % grid.columns and not note:
+        beside_last = {"bbox_to_anchor": (1.3, 0.5), "bbox_transform": figure.axes[-1].transAxes}
+        figure.legend(entries.values(), entries, loc="center left", labelspacing=0.8, **beside_last, **style)
+        return 0
     columns = 2 if grid.columns == 1 else len(entries)
-    note = f"The first {len(shown)} of {total:,} terms; name others to see them" if total > len(shown) else ""
-    legend = figure.legend(
-        entries.values(),
-        entries.keys(),
-        loc="lower center",
-        ncols=columns,
-        frameon=False,
-        fontsize=8,
-        labelcolor=INK,
-        columnspacing=1.6,
-        title=note,
-        title_fontsize=8,
-    )
-    legend.get_title().set_color(GREY)
+    figure.legend(entries.values(), entries, loc="lower center", ncols=columns, title=note, **style)
     return math.ceil(len(entries) / columns) + bool(note)
 
 

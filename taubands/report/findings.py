@@ -34,7 +34,7 @@ WORDINGS = {
     "location_scale": Wording(
         ("Location", "and scale"),
         "changes in a way that a location-scale model cannot explain",
-        "the covariates change the shape of the response, beyond its location and scale",
+        "a location-scale model does not fit",
     ),
 }
 _NAMED_TERMS = 12
@@ -48,8 +48,9 @@ PValues = dict[tuple[str, str | None], float]
 
 
 def describe_tests(document: ResultDocument, terms: list[str]) -> list[str]:
-    """Lines on the Kolmogorov-Smirnov tests of `terms`, of the slopes jointly, and those the job added."""
-    tests = [test for test in document.tests if test.statistic == "ks" and test.term in (*terms, None)]
+    """Lines on the Kolmogorov-Smirnov tests of `terms`. Joint tests come only with all of the terms."""
+    subjects = {*terms, None} if len(terms) == len(document.coefficients) else set(terms)
+    tests = [test for test in document.tests if test.statistic == "ks" and test.term in subjects]
     size = round(1 - document.spec.inference.level, 12)
     p_values: PValues = {
         (test.hypothesis, test.term): test.p_value
@@ -93,17 +94,19 @@ def _standard_findings(p_values: PValues, terms: list[str], size: float) -> Iter
     for name, wording in WORDINGS.items():
         tested = {printable(term): p_values[name, term] for term in terms if (name, term) in p_values}
         rejected = [term for term, p in tested.items() if p <= size]
-        if len(rejected) == len(tested) > 2:
-            yield f"Every coefficient tested {wording.of_term}."
+        if len(tested) == 1:
+            yield _verdict(f"coefficient of {listed([*tested])} {wording.of_term}", bool(rejected)) + "."
+        elif len(rejected) == len(terms) > 2:
+            yield f"Every coefficient above {wording.of_term}."
         elif rejected:
             yield f"The coefficient {wording.of_term} for {listed(rejected, _NAMED_TERMS)}."
         elif tested:
-            yield f"There is no evidence that any one coefficient {wording.of_term}."
+            yield f"There is no evidence that any coefficient above {wording.of_term}."
     joint = {wording.of_slopes: p_values.get((name, None)) for name, wording in WORDINGS.items()}
-    for rejected_jointly, lead in ((True, "evidence"), (False, "no evidence")):
-        claims = [claim for claim, p in joint.items() if p is not None and (p <= size) == rejected_jointly]
-        if claims:
-            yield f"Testing the slopes jointly gives {lead} that {'; that '.join(claims)}."
+    if found := [f"that {claim}" for claim, p in joint.items() if p is not None and p <= size]:
+        yield f"Testing the slopes jointly gives evidence {listed(found)}."
+    if lacking := [claim for claim, p in joint.items() if p is not None and p > size]:
+        yield f"Testing the slopes jointly gives no evidence that {', or that '.join(lacking)}."
 
 
 def _added_finding(test: TestResult, size: float) -> str:
@@ -117,5 +120,8 @@ def _added_finding(test: TestResult, size: float) -> str:
     claim = f"coefficient of {printable(test.term or '')} {claim}"
     if test.p_value is None:
         return f"It could not be tested whether the {claim}."
-    lead = "The" if test.p_value <= size else "There is no evidence that the"
-    return f"{lead} {claim} (p-value {p_label(test.p_value)})."
+    return f"{_verdict(claim, test.p_value <= size)} (p-value {p_label(test.p_value)})."
+
+
+def _verdict(claim: str, shown: bool) -> str:
+    return f"The {claim}" if shown else f"There is no evidence that the {claim}"

@@ -17,7 +17,7 @@ TICK_SIZE = 7.5
 _MARKED_QUANTILES = 12  # up to this many are marked, to show that the line between them is no estimate
 _BAR_WIDTH = 9
 # How far the axis stretches for a reference line, in heights of the bands. Farther would flatten the curve.
-_REACH_FOR_ZERO, _REACH_FOR_LEAST_SQUARES = 1.25, 4.0
+_REACH_FOR_ZERO, _REACH_FOR_LEAST_SQUARES = 0.7, 4.0
 
 
 def draw_panel(axes: Axes, quantiles: Floats, coefficient: Coefficient) -> None:
@@ -101,7 +101,7 @@ def _set_quantile_axis(axes: Axes, quantiles: Floats) -> None:
 
 
 def _set_value_axis(axes: Axes, low: float, high: float) -> None:
-    ticks = _ticks(low, high, 5)
+    ticks = _ticks(low, high, 6)
     axes.set_yticks(ticks, [label.replace("-", "\N{MINUS SIGN}") for label in _tick_labels(ticks)])
     axes.set_ylim(low, high)
 

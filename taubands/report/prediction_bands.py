@@ -1,39 +1,43 @@
 """Standard errors and uniform critical values of x'b(t), for many rows x in bounded memory."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from taubands.report.tidy import Floats
 
 # Rows times draws held at once: small enough to stay in the processor's cache.
 _BLOCK_SIZE = 2**16
+_BLAS_LOCK = threading.Lock()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """On these small products, threads that wait for a busy core cost twenty times the work itself."""
+    with _BLAS_LOCK, threadpool_limits(1, "blas"):
+        yield
 
 
 def errors_from_covariances(X: Floats, covariances: Floats) -> Floats:
-    """sqrt(x' V(t) x), shaped (rows, J); NaN where it is zero or undefined."""
+    """sqrt(x' V(t) x), shaped (rows, J)."""
     errors = np.empty((len(X), len(covariances)))
     for j, covariance in enumerate(covariances):
-        undefined = np.isnan(np.diag(covariance))
-        variance = np.einsum("ik,ik->i", X @ np.nan_to_num(covariance), X)
-        errors[:, j] = np.sqrt(_where_defined(variance, X, undefined))
+        errors[:, j] = np.sqrt(np.einsum("ik,ik->i", X @ np.nan_to_num(covariance), X))
     return errors
 
 
-def errors_from_draws(X: Floats, estimates: Floats, draws: Floats) -> Floats:
-    """The standard deviation of x'b*(t), shaped (rows, J); NaN where it is zero or undefined."""
-    errors = np.empty((len(X), len(estimates)))
-    for j, estimate in enumerate(estimates):
-        deviations = draws[:, j] - estimate
-        undefined = np.isnan(deviations).any(axis=0)
-        deviations[:, undefined] = 0.0
+def errors_from_draws(X: Floats, draws: Floats) -> Floats:
+    """The standard deviation of x'b*(t), shaped (rows, J)."""
+    errors = np.empty((len(X), draws.shape[1]))
+    for j in range(draws.shape[1]):
+        centred = np.nan_to_num(draws[:, j] - draws[:, j].mean(axis=0))
         # A triangular root keeps the digits that a covariance matrix of collinear terms would lose.
-        root = np.linalg.qr(deviations - deviations.mean(axis=0), mode="r") / np.sqrt(len(draws) - 1)
-        errors[:, j] = _where_defined(np.linalg.norm(X @ root.T, axis=1), X, undefined)
+        root = np.linalg.qr(centred, mode="r") / np.sqrt(len(draws) - 1)
+        errors[:, j] = np.linalg.norm(X @ root.T, axis=1)
     return errors
-
-
-def _where_defined(spread: Floats, X: Floats, undefined_terms: np.ndarray) -> Floats:
-    defined = (spread > 0) & np.isfinite(spread) & ~X[:, undefined_terms].any(axis=1)
-    return np.where(defined, spread, np.nan)
 
 
 def critical_values(X: Floats, estimates: Floats, draws: Floats, errors: Floats, level: float) -> Floats:

@@ -104,7 +104,7 @@ def rows_to_frame(rows: Sequence[Mapping[str, Any]], document: ResultDocument) -
 
 
 def _column(name: str, values: list[Any]) -> pl.Series:
-    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    values = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
     values = [None if isinstance(value, float) and np.isnan(value) else value for value in values]
     kinds = {type(value) for value in values if value is not None}
     try:
@@ -142,7 +142,7 @@ def predict(
     with np.errstate(over="ignore", invalid="ignore"):
         fitted = X @ estimates(document).T
         _check_finite(fitted)
-        margins = _margins(document, X, options.bands, draws, covariances)
+        margins = _margins(document, X, options.bands, draws, covariances) if options.bands else {}
         bands = {kind: _band(fitted, margin, options.sort) for kind, margin in margins.items()}
     if options.sort:
         fitted.sort(axis=1)
@@ -171,6 +171,7 @@ def _check_finite(fitted: Floats) -> None:
         raise InputError(message, "invalid_rows", "/rows")
 
 
+@prediction_bands.one_blas_thread()
 def _margins(
     document: ResultDocument,
     X: Floats,
@@ -179,16 +180,18 @@ def _margins(
     covariances: Floats | None,
 ) -> dict[str, Floats]:
     """Half the width of each band asked for, shaped (rows, J)."""
-    if not kinds:
-        return {}
     level, b = document.spec.inference.level, estimates(document)
     z = -NormalDist().inv_cdf((1 - level) / 2)
-    if draws is None:
+    if draws is not None:
+        errors = prediction_bands.errors_from_draws(X, draws)
+    else:
         assert covariances is not None
-        return {"pointwise": z * prediction_bands.errors_from_covariances(X, covariances)}
-    errors = prediction_bands.errors_from_draws(X, b, draws)
+        errors = prediction_bands.errors_from_covariances(X, covariances)
+    # A prediction has no error where one of its terms has none.
+    unknown = np.isnan(np.array([term.std_error for term in document.coefficients], dtype=float))
+    errors[(np.abs(X) @ unknown > 0) | (errors == 0)] = np.nan
     margins = {"pointwise": z * errors} if "pointwise" in kinds else {}
-    if "uniform" in kinds:
+    if "uniform" in kinds and draws is not None:
         critical = prediction_bands.critical_values(X, b, draws, errors, level)
         margins["uniform"] = np.maximum(critical, z)[:, None] * errors
     return margins

@@ -131,6 +131,8 @@ class Result(ResultDocument):
     def _frame(self, rows: Any) -> pl.DataFrame:
         if isinstance(rows, Mapping):
             rows = _transpose(rows)
+        if getattr(rows, "shape", (1,))[:1] == (0,):
+            rows = []
         if isinstance(rows, list | tuple):
             return rows_to_frame(rows, self)
         with load_table(rows) as (frame, _):
@@ -174,7 +176,7 @@ def _transpose(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
     lists = {
         name: list(values)
         for name, values in columns.items()
-        if hasattr(values, "__len__") and not isinstance(values, str)
+        if hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1) > 0
     }
     lengths = {len(values) for values in lists.values()} or {1}
     if len(lengths) > 1:

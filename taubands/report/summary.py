@@ -138,7 +138,7 @@ def _least_squares(coefficient: Coefficient, values: list[float], margins: list[
     mean = coefficient.least_squares
     if mean is None:
         return MISSING
-    if abs(mean) > 1000 * max(map(abs, values)):  # an outlier moves the mean alone
+    if abs(mean) > 1000 * max(map(abs, [*values, *filter(None, margins)])):  # an outlier moves the mean alone
         return number_format([mean])(mean)
     return number_format(values, margins)(mean)
 

@@ -32,8 +32,9 @@ def display_width(text: str) -> int:
 
 def number_format(values: Iterable[float], margins: Iterable[float | None] = ()) -> Callable[[float], str]:
     """One format for numbers read together: three digits of the largest value, two of the least margin."""
-    top = _exponent(max(map(abs, values)) or 1.0)
-    last = min([top - 2, *(_exponent(margin) - 1 for margin in margins if margin)])
+    least_margin = min(filter(None, margins), default=0.0)
+    top = _exponent(max(least_margin, *map(abs, values)) or 1.0)
+    last = min(top - 2, _exponent(least_margin) - 1) if least_margin else top - 2
     last = max(last, top + 1 - _MAX_DIGITS)
     if -4 <= top < 8:
         return lambda value: f"{value:z,.{max(0, -last)}f}"
