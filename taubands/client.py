@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
+from numbers import Real
 from typing import Any, Generic, Self
 from urllib.parse import quote
 from uuid import uuid4
@@ -53,6 +54,7 @@ __all__ = [
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _SERVICE_FIELDS = ("time_limit_seconds", "webhook")
 _LONG_REPLY_SECONDS = 900.0  # the service reads a whole upload, or packs all draws, before it answers
+_PAGE_SIZE = 200
 _LEAST_POLL_SECONDS = 0.1
 _CLEAN_UP_SECONDS = 5.0
 
@@ -104,11 +106,13 @@ class Client:
         with reporting(progress) as report:
             dataset = table if isinstance(table, Dataset) else self.upload(table, read=read, progress=report)
             try:
-                return self._run_job(request | {"dataset": dataset.id}, report, arrays)
+                result = self._run_job(request | {"dataset": dataset.id}, report, arrays)
             finally:
                 if dataset is not table:
                     with suppress(TaubandsError):
                         self._connection.send("DELETE", _path("datasets", dataset), **_briefly())
+        result.warnings[:0] = [notice for notice in dataset.warnings if notice not in result.warnings]
+        return result
 
     def _run_job(self, request: dict[str, Any], report: Report, arrays: bool) -> Result:
         post, job = partial(self._post_job, request, uuid4().hex), None
@@ -240,7 +244,7 @@ class Client:
 
     def _all(self, model: type[_Page[ModelT]], path: str, query: dict[str, str]) -> Iterator[ModelT]:
         while True:
-            page = self._connection.read(model, "GET", path, params=query)
+            page = self._connection.read(model, "GET", path, params=query | {"limit": _PAGE_SIZE})
             yield from page.items
             if page.next_cursor is None:
                 return
@@ -282,6 +286,8 @@ def _briefly() -> dict[str, Any]:
 
 def _job_request(formula: str | None, fields: dict[str, Any]) -> dict[str, Any]:
     """Check what can be checked here, so that a slip costs no upload."""
+    if isinstance(fields.get("quantiles"), Real):
+        fields = fields | {"quantiles": [fields["quantiles"]]}
     extras = {name: value for name, value in fields.items() if name in _SERVICE_FIELDS}
     spec = parse(Spec, {"formula": formula} | {name: fields[name] for name in fields.keys() - extras})
     return spec.model_dump(mode="json", exclude_unset=True) | dict(to_jsonable_python(extras))

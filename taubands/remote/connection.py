@@ -28,7 +28,10 @@ class Connection:
         headers = {"User-Agent": f"taubands/{VERSION}"}
         if api_key:
             headers["Authorization"] = f"Bearer {header_value(api_key.strip(), 'API key')}"
-        self._http = httpx.Client(base_url=_base_url(url), headers=headers, timeout=timeout)
+        base = _base_url(url)
+        # A proxy from the environment could not reach this machine's own loopback.
+        remote = base.host not in ("localhost", "127.0.0.1", "::1")
+        self._http = httpx.Client(base_url=base, headers=headers, timeout=timeout, trust_env=remote)
         self.url = str(self._http.base_url.copy_with(username=None, password=None)).rstrip("/")
         self.timeout, self._retry_seconds, self._reached = timeout, retry_seconds, False
 

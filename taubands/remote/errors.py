@@ -37,7 +37,7 @@ class ConflictError(ServiceError):
 
 
 class JobFailedError(ServiceError):
-    """The job ended without a result, for a reason other than its input."""
+    """The job ran out of time, or failed for a reason other than its input."""
 
 
 class JobCancelledError(ServiceError):
@@ -65,7 +65,7 @@ _BY_STATUS: dict[int, type[TaubandsError]] = {
 
 def error_of(problem: Problem, *, of_job: bool = False) -> TaubandsError:
     kind = LimitError if problem.limit else _BY_STATUS.get(problem.status, ServiceError)
-    if of_job and not issubclass(kind, InputError):
+    if of_job and (problem.code == "time_limit" or not issubclass(kind, InputError)):
         kind = JobFailedError
     error = kind(problem.detail, problem.code, problem.pointer)
     if problem.request_id:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -12,6 +11,7 @@ from typing import IO, Any
 
 from taubands.errors import InputError
 from taubands.tables.info import ReadOptions
+from taubands.tables.ingest import load_table
 
 _CHUNK_BYTES = 2**20
 
@@ -42,34 +42,29 @@ class Upload:
 def open_upload(
     table: Any, options: ReadOptions, report: Callable[[str, int, int], None]
 ) -> Iterator[Upload]:
-    """A file goes as it is, with its options. A frame goes as Parquet, typed as for a local run."""
+    """A file goes as it is, and a frame as Parquet with the types that a local run would give it."""
+    query = _query(options)
     with ExitStack() as stack:
         if isinstance(table, str | os.PathLike):
-            file, query = _open_file(Path(table), stack), _query(options)
+            file = stack.enter_context(_open_file(Path(table).expanduser()))
             query["name"] = os.fsencode(Path(table).name).decode(errors="replace")
         else:
-            file, query = stack.enter_context(tempfile.TemporaryFile()), {}
-            _write_frame(table, options, file)
+            file = stack.enter_context(tempfile.TemporaryFile())
+            _write_frame(table, file)
         yield Upload(file, file.seek(0, os.SEEK_END), query, report)
 
 
-def _open_file(path: Path, stack: ExitStack) -> IO[bytes]:
+def _open_file(path: Path) -> IO[bytes]:
     try:
-        file = stack.enter_context(path.expanduser().open("rb"))
-        if file.seekable():
-            return file
-        # A pipe can be read only once.
-        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(file, copy)
+        if not path.is_file():
+            raise InputError(f"There is no file at {path}.", "file_not_found")
+        return path.open("rb")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.", "unreadable_file") from None
-    return copy
 
 
-def _write_frame(table: Any, options: ReadOptions, file: IO[bytes]) -> None:
-    from taubands.tables.ingest import load_table
-
-    with load_table(table, options) as (frame, _):
+def _write_frame(table: Any, file: IO[bytes]) -> None:
+    with load_table(table) as (frame, _):
         frame.sink_parquet(file)
 
 

@@ -1,14 +1,17 @@
 """`taubands fit`: one job from a file to a table, here or on a service."""
 
+import shutil
 import signal
 import sys
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from taubands.errors import InputError, TaubandsWarning
+from taubands.errors import InputError
 from taubands.report.text import printable
 from taubands.spec import SCHEMES, Bandwidth, InferenceMethod, Method, Scheme, WeightKind
 from taubands.terminal.values import given, parse_pairs, parse_quantiles, parse_test
@@ -143,9 +146,28 @@ def fit(
     outputs = Outputs(out or [], plot or [], tests_out or [], draws_out or [])
     outputs.check(file)
     options = given(threads=threads) if url is None else remote | {"arrays": outputs.need_arrays}
-    result = _run(file, url, api_key, not quiet, fields | options)
-    outputs.write(result, term)
-    _print(result, term, as_json, quiet)
+    with _as_file(file) as source:
+        result = _run(source, url, api_key, not quiet, fields | options)
+    # Neither a misspelt term nor a failed write may cost the result.
+    known = [name for name in term or [] if name in result.terms]
+    try:
+        outputs.write(result, known)
+    finally:
+        _print(result, known, as_json, quiet)
+    for wanted in term or []:
+        result.coefficient(wanted)
+
+
+@contextmanager
+def _as_file(path: Path) -> Iterator[Path]:
+    """A pipe is copied, since a table is read more than once."""
+    if not path.is_fifo():
+        yield path
+        return
+    with TemporaryDirectory(prefix="taubands-") as folder:
+        with path.open("rb") as pipe, Path(folder, path.name).open("wb") as copy:
+            shutil.copyfileobj(pipe, copy)
+        yield Path(copy.name)
 
 
 def _run(
@@ -156,10 +178,7 @@ def _run(
 
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)  # `kill` cancels a remote job too
     try:
-        with (
-            reporting(progress) as report,
-            warnings.catch_warnings(action="ignore", category=TaubandsWarning),
-        ):
+        with reporting(progress) as report:
             if url is None:
                 return taubands.run(file, progress=report, **fields)
             if not url:
@@ -173,7 +192,7 @@ def _run(
         signal.signal(signal.SIGTERM, before)
 
 
-def _print(result: "Result", terms: list[str] | None, as_json: bool, quiet: bool) -> None:
+def _print(result: "Result", terms: list[str], as_json: bool, quiet: bool) -> None:
     if as_json:
         typer.echo(result.model_dump_json().encode())
     elif quiet:

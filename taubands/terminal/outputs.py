@@ -36,7 +36,7 @@ class Outputs:
                     raise InputError(f"{option} {path}: {fault}.", "unwritable_file")
                 taken.add(path.resolve())
 
-    def write(self, result: Result, terms: list[str] | None) -> None:
+    def write(self, result: Result, terms: list[str]) -> None:
         for path in self.results:
             result.save(path)
         for path in self.tests:
