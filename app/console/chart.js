@@ -9,7 +9,7 @@ const BOTTOM = 152;
 const HEIGHT = 172;
 const MARKED_QUANTILES = 12;
 // How far the axis stretches for a reference line, in heights of the bands. Farther would flatten the curve.
-const REACH = { zero: 1.25, leastSquares: 4 };
+const REACH = { zero: 0.7, leastSquares: 4 };
 
 function valueRange({ estimate, pointwise, uniform, least_squares: leastSquares }) {
   const limits = [pointwise, uniform].flatMap((band) => (band ? [...band.lower, ...band.upper] : []));
@@ -65,7 +65,7 @@ function readout({ estimate, pointwise, uniform }, j, [low, high]) {
   const band = uniform ?? pointwise;
   const show = numberFormat(Math.max(-low, high), (high - low) / 100);
   if (!band || band.lower[j] === null) return show(estimate[j]);
-  return `${show(estimate[j])} (${uniform ? "band" : "interval"} ${show(band.lower[j])} to ${show(band.upper[j])})`;
+  return `${show(estimate[j])} ± ${show(band.upper[j] - estimate[j])}`;
 }
 
 /** Returns the figure, and `mark(j)` to move its cursor. `onPoint(j)` hears of the quantile under the pointer. */
@@ -83,6 +83,8 @@ export function panel(coefficient, quantiles, onPoint) {
   const label = (text, at, anchor) => svg("text", { x: at[0], y: at[1], "text-anchor": anchor }, text);
   const band = (kind) => coefficient[kind] && svg("path", { class: kind, d: bandPath(coefficient[kind], xs, y) });
   const offScale = leastSquares !== null && !inRange(leastSquares);
+  const [arrow, edge] = leastSquares > range[1] ? ["↑", TOP + 10] : ["↓", BOTTOM - 5];
+  const point = (cx, j) => svg("circle", { class: "point", cx, cy: y(estimate[j]), r: 2.4 });
   const cursor = svg("circle", { class: "cursor", r: 3.2 });
   const chart = svg(
     "svg",
@@ -94,9 +96,9 @@ export function panel(coefficient, quantiles, onPoint) {
     band("pointwise"),
     rule(0, "zero"),
     rule(leastSquares, "least-squares"),
-    offScale && label(`least squares: ${leastSquares.toPrecision(3)}`, [WIDTH - 4, TOP + 4], "end"),
+    offScale && label(`${arrow} least squares: ${leastSquares.toPrecision(3)}`, [WIDTH - 4, edge], "end"),
     svg("path", { class: "estimate", d: `M${xs.map((at, j) => `${at},${y(estimate[j])}`).join("L")}` }),
-    xs.length <= MARKED_QUANTILES && xs.map((cx, j) => svg("circle", { class: "point", cx, cy: y(estimate[j]), r: 2.4 })),
+    xs.length <= MARKED_QUANTILES && xs.map(point),
     cursor,
   );
   chart.onpointermove = ({ clientX }) => {

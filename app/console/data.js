@@ -48,6 +48,7 @@ async function useExample() {
   try {
     const content = await fetchBlob("GET", `examples/${EXAMPLE_FILE}`);
     await choose(new File([content], EXAMPLE_FILE), EXAMPLE_FORMULA);
+    if (shownId) byId("fit").scrollIntoView({ block: "nearest" });
   } catch (problem) {
     say("data-problem", problem.message);
   }

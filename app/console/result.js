@@ -51,10 +51,12 @@ function curvesSection(result) {
   const grid = html("div", { class: coefficients.length <= 2 ? "panels few" : "panels" });
   const slider = html("input", { type: "range", max: quantiles.length - 1, "aria-label": "Quantile to read off" });
   const position = html("span");
+  const { uniform, pointwise } = coefficients[0];
+  const margin = uniform ? " ± uniform band" : pointwise ? " ± pointwise interval" : "";
   const mark = (j) => {
     slider.value = j;
     slider.ariaValueText = String(quantiles[j]);
-    position.textContent = `Values at quantile ${quantiles[j]}`;
+    position.textContent = `Estimate${margin} at quantile ${quantiles[j]}`;
     for (const drawn of panels) drawn.mark(j);
   };
   const drawMore = () => {

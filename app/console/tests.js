@@ -16,7 +16,7 @@ const isAdded = (test) => test.quantiles !== null || test.null_value !== 0;
 
 export function testsSection({ tests, spec, coefficients }) {
   const title = html("h3", {}, "Tests of whole curves");
-  if (!tests.length) {
+  if (tests.every((test) => test.p_value === null)) {
     const reason = spec.inference.replications
       ? "No test could be computed for this model."
       : "Tests and uniform bands need the score bootstrap or the refitting bootstrap.";
@@ -33,9 +33,11 @@ export function testsSection({ tests, spec, coefficients }) {
     body.replaceChildren(table(chosen.filter((test) => !isAdded(test)), terms, size), html("ul", {}, added));
   };
   choice.onchange();
-  const note = `“Yes” rejects the opposite at the ${percent(size)} level, with the p-value beside it. “Not shown”
+  const note = `“Yes” rejects the opposite at the ${percent(size)} level, with the p-value beside it. “No evidence”
     is not a “no”: the data may be too few to tell. The p-values are not adjusted for the number of tests.`;
-  return html("section", {}, html("div", { class: "heading" }, title, choice), body, html("p", { class: "hint" }, note));
+  const heading = html("div", { class: "heading" }, title, choice);
+  const cue = html("p", { class: "hint narrow-only" }, "Scroll the table sideways for more questions.");
+  return html("section", {}, heading, cue, body, html("p", { class: "hint" }, note));
 }
 
 function table(tests, terms, size) {
@@ -43,7 +45,8 @@ function table(tests, terms, size) {
   const row = (term) => {
     const own = tests.filter((test) => test.term === term);
     const cells = hypotheses.map((name) => html("td", {}, answer(own.find((test) => test.hypothesis === name), size)));
-    const label = html("th", { scope: "row", class: term === null ? "joint" : "" }, term ?? "All slopes jointly");
+    const name = html("div", {}, term ?? "All slopes jointly");
+    const label = html("th", { scope: "row", class: term === null ? "joint" : "" }, name);
     return own.length > 0 && html("tr", {}, label, cells);
   };
   const headings = ["Term", ...hypotheses.map((name) => QUESTIONS[name])].map((text) => html("th", {}, text));
@@ -52,7 +55,7 @@ function table(tests, terms, size) {
 
 function answer(test, size) {
   if (!test) return "–";
-  const verdict = test.p_value <= size ? html("strong", {}, "Yes") : "Not shown";
+  const verdict = test.p_value <= size ? html("strong", {}, "Yes") : "No evidence";
   return [verdict, " ", html("small", {}, pValue(test.p_value))];
 }
 
