@@ -4,8 +4,9 @@ Types are first told from the leading rows and checked on every later cell as it
 not fit, the whole table is surveyed and written again, so the outcome is always that of the whole column.
 """
 
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,14 @@ def store(source: Source, target: Path, options: ReadOptions, limits: Limits) ->
             message = f"`types` names {quoted(name)}, which is not a column. {suggestion(name, names)}"
             raise InputError(message, "unknown_column", pointer_to("types", name))
     table = _Table(source, names, options, limits)
-    batches = table.batches()
+    with closing(table.batches()) as batches, suppress(_GuessError):
+        return _write_on_guess(table, batches, target)
+    table.survey(table.batches())
+    with closing(table.batches()) as batches:
+        return table.write(batches, target, is_final=True)
+
+
+def _write_on_guess(table: "_Table", batches: Iterator[Batch], target: Path) -> TableInfo:
     leading = list(islice(batches, _LEADING_BATCHES + 1))
     if not leading:
         raise no_rows()
@@ -50,12 +58,18 @@ def store(source: Source, target: Path, options: ReadOptions, limits: Limits) ->
         table.survey(whole)
         return table.write(whole, target, is_final=True)
     table.survey(leading[:1])
-    if table.is_settled():
-        with suppress(_GuessError):
-            return table.write(chain(_released(leading), batches), target, is_final=False)
-    leading.clear()
-    table.survey(table.batches())
-    return table.write(table.batches(), target, is_final=True)
+    if not table.is_settled():
+        raise _GuessError
+    return table.write(chain(_released(leading), batches), target, is_final=False)
+
+
+def _read_ahead(batches: Iterator[Batch]) -> Iterator[Batch]:
+    """Split the next batch in a thread while this one is typed."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(next, batches, None)
+            yield batch
 
 
 def _released(batches: list[Batch]) -> Iterator[Batch]:
@@ -84,8 +98,8 @@ class _Table:
         self._rules: dict[int, Rule] = {}
         self._marked: set[int] = set()  # Columns of text in which a marker stood for a missing value.
 
-    def batches(self) -> Iterator[Batch]:
-        for batch in self._source.batches():
+    def batches(self) -> Generator[Batch, None, None]:
+        for batch in _read_ahead(self._source.batches()):
             if batch and len(batch[0]):
                 yield self._typed(batch) if self._source.typed else batch
 
@@ -108,10 +122,8 @@ class _Table:
         self._rules = {j: decide(self._names[j], e, conventions, read_as) for j, e in self._evidence.items()}
 
     def is_settled(self) -> bool:
-        """False if later rows could change a column's type without failing to fit it."""
-        return not any(len(evidence.best) > 1 for evidence in self._evidence.values()) and not any(
-            rule.problem for rule in self._rules.values()
-        )
+        """False if a column is unclear, which later rows may resolve."""
+        return not any(rule.problem for rule in self._rules.values())
 
     def _convert(self, j: int, cells: pl.Series, offset: int, is_final: bool) -> pl.Series:
         missing = self._options.missing or ()

@@ -117,6 +117,7 @@ def test_a_declared_type_is_enforced(read):
     error = refusal(read, table(["1", "2.5"]), types={"x": "integer"})
     assert (error.code, error.pointer) == ("type_mismatch", "/types/x")
     assert "row 2 has `2.5`" in error.message
+    assert "row 3 has `?`" in refusal(read, table(["1,5", "2,5", "?"]), types={"x": "number"}).message
     assert "Did you mean `x`?" in refusal(read, table(["1"]), types={"X": "text"}).message
 
 
@@ -125,6 +126,7 @@ def test_text_that_may_not_be_meant_as_a_level_is_pointed_out(read):
     assert codes(read(table(["north", "NA"]))[1].warnings) == ["markers_in_text"]
     assert codes(read(table(["north", "North"]))[1].warnings) == ["similar_levels"]
     assert codes(read(table(["01", "10"]))[1].warnings) == ["leading_zeros"]
+    assert codes(read(table(["850", "1.234"]))[1].warnings) == ["guessed_decimal"]
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -1,4 +1,4 @@
-"""No formula runs as code or takes long to refuse, and no bytes give anything but a table or an InputError."""
+"""No formula runs as code or takes long to refuse, and no bytes give anything but a table or a refusal."""
 
 import ast
 import builtins

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from taubands.errors import Notice
-from taubands.tables.cells.readings import INTEGER, NUMERIC_MARKERS, Reading, number_reading
+from taubands.tables.cells.readings import INTEGER, NUMERIC_MARKERS, PLAIN_NUMBER, Reading
 from taubands.tables.columns import column_type
 
 
@@ -40,7 +40,7 @@ def trimmed(cells: pl.Series, markers: Sequence[str]) -> pl.Series:
 
 def plain_numbers(cells: pl.Series, reading: Reading, markers: Sequence[str]) -> pl.Series | None:
     """The quick way, for cells as programs write them. None if any needs a closer look."""
-    if reading is not INTEGER and reading is not number_reading("."):
+    if reading is not INTEGER and reading is not PLAIN_NUMBER:
         return None
     values = cells.cast(pl.Int64 if reading is INTEGER else pl.Float64, strict=False)
     if values.null_count() > cells.null_count() and not cells.filter(values.is_null()).is_in(markers).all():

@@ -1,5 +1,6 @@
 """Tell each column's type from its cells. Where two readings give different values, none is guessed."""
 
+import re
 from dataclasses import dataclass
 
 import polars as pl
@@ -7,10 +8,19 @@ import polars as pl
 from taubands.errors import Notice
 from taubands.tables.cells import readings
 from taubands.tables.cells.convert import Rule, plain_numbers, trimmed
-from taubands.tables.cells.readings import BOOLEAN, DATES, IDENTIFIER, INTEGER, Reading, number_reading
+from taubands.tables.cells.readings import (
+    BOOLEAN,
+    DATES,
+    IDENTIFIER,
+    INTEGER,
+    PLAIN_NUMBER,
+    Reading,
+    number_reading,
+)
 from taubands.tables.info import DeclaredType, ReadAs, ReadOptions
 from taubands.tables.wording import quoted
 
+_ONLY_POINT = re.compile(r"-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))")
 _REGIONS = ["EMEA", "APAC", "LATAM", "EUR"]
 
 
@@ -22,6 +32,8 @@ class Evidence:
         self.viable: list[Reading] | None = None  # None until there is a value.
         self.example = ""  # A cell that is not a plain integer, for messages.
         self.unit = ""
+        # For a declared type that no reading fits, the one under which to look for the faulty cell.
+        self.nearest = next(iter(self._candidates("")), None)
         self.differs = False  # Whether day-first and month-first give different dates.
         self._all_codes, self._any_code = True, False
 
@@ -29,21 +41,38 @@ class Evidence:
         if self.declared == "text" or (self.viable == [] and not self._all_codes):
             return
         markers = [*readings.NUMERIC_MARKERS, *(self._options.missing or ())]
-        integers = plain_numbers(cells, INTEGER, markers) if self.declared is None else None
-        if integers is not None and integers.count() and not self.unit and not self._options.missing:
-            is_unsigned = integers.ge(0).all()
-            viable = self._candidates("0") if self.viable is None else self.viable
-            self.viable = [
-                r for r in viable if r.type in ("integer", "number") or (r is IDENTIFIER and is_unsigned)
-            ]
+        if self.declared is None and not self._options.missing and self._add_plain(cells, markers):
             return
         values = trimmed(cells.unique(maintain_order=True), markers).drop_nulls()
         if not values.is_empty():
             self._narrow(values)
 
+    def _add_plain(self, cells: pl.Series, markers: list[str]) -> bool:
+        """A short cut for numbers as programs write them. False if the cells need a closer look."""
+        viable = self._candidates("") if self.viable is None else self.viable
+        if PLAIN_NUMBER not in viable:
+            return False
+        if any(_ONLY_POINT.fullmatch(cell or "") for cell in cells.head(50).to_list()):
+            if plain_numbers(cells, PLAIN_NUMBER, markers) is None:
+                return False
+            self.viable, self.differs = [PLAIN_NUMBER], False
+            return True
+        integers = plain_numbers(cells, INTEGER, markers)
+        if integers is None or integers.null_count() == len(integers):
+            return False
+        is_unsigned = integers.ge(0).all()
+        self.viable = [
+            r for r in viable if r.type in ("integer", "number") or (r is IDENTIFIER and is_unsigned)
+        ]
+        return True
+
     def _narrow(self, values: pl.Series) -> None:
-        viable = self._candidates(values[0]) if self.viable is None else self.viable
+        if self.viable is None:
+            self.unit = next((unit for unit in readings.UNITS if unit in values[0]), "")
+        viable = self._candidates(self.unit) if self.viable is None else self.viable
         self.viable = [reading for reading in viable if reading.fits(values)]
+        if self.declared and viable and not self.viable:
+            self.nearest = min(viable, key=lambda reading: reading.parse(values).null_count())
         if not self.viable:
             self._all_codes &= bool(values.str.contains("^[A-Z0-9]{2,5}$").all())
             is_code = (values.str.len_bytes() == 2) & (values != "NO") | values.is_in(_REGIONS)
@@ -61,9 +90,8 @@ class Evidence:
                 iter(values.filter(values.str.contains("^0[0-9]"))), self.example or values[0]
             )
 
-    def _candidates(self, first: str) -> list[Reading]:
-        self.unit = next((unit for unit in readings.UNITS if unit in first), "")
-        numbers = [number_reading(mark, self.unit) for mark in self._options.decimal or ".,"]
+    def _candidates(self, unit: str) -> list[Reading]:
+        numbers = [number_reading(mark, unit) for mark in self._options.decimal or ".,"]
         barred = {"dmy": "mdy", "mdy": "dmy", None: None}[self._options.date_order]
         dates = [reading for reading in DATES if reading.style != barred]
         if self.declared is None:
@@ -73,10 +101,6 @@ class Evidence:
             for r in [readings.WHOLE_NUMBER, *numbers, readings.YES_OR_NO, *dates]
             if r.type == self.declared
         ]
-
-    def fallback(self) -> Reading:
-        """The reading under which a declared column's faulty cell is looked for."""
-        return self._candidates(self.unit)[0]
 
     @property
     def holds_codes(self) -> bool:
@@ -139,15 +163,26 @@ def decide(name: str, column: Evidence, conventions: Conventions, read_as: ReadA
     if column.declared == "text":
         return Rule(None, markers=())
     if not column.viable and column.declared:
-        return Rule(column.fallback())
+        return Rule(column.nearest)
     if column.viable is None:
-        return Rule(number_reading("."), is_empty=True)
+        return Rule(PLAIN_NUMBER, is_empty=True)
     if not column.viable:
         markers = [marker for marker in readings.MARKERS if marker != "NA" or not column.holds_codes]
         return Rule(None, markers=tuple(markers), is_suspect=True)
     reading = conventions.choose(column, read_as)
     if reading is None:
         return Rule(None, problem=_ambiguity(name, column))
+    if (
+        column.differs
+        and reading.style == "."
+        and not conventions.decimals
+        and read_as.separator in ("\t", "|")
+    ):
+        message = (
+            f"{quoted(name)} has values such as {quoted(column.example)}, which were read with a decimal "
+            "point. If the point groups thousands, set the option `decimal` to `,`."
+        )
+        return Rule(reading, warning=Notice(code="guessed_decimal", message=message))
     return _with_remarks(name, column, reading)
 
 

@@ -68,7 +68,7 @@ def _to_number(cells: pl.Series, decimal: str) -> pl.Series:
 
 
 @cache
-def number_reading(decimal: str, unit: str = "") -> Reading:
+def number_reading(decimal: str, unit: str) -> Reading:
     """Numbers with this decimal mark; if there is a `unit`, every one of them must carry it."""
     digits, sign, gap = _digits(decimal), re.escape(unit), "[ \u00a0\u202f]?"
     pattern = f"{_SIGN}(?:{digits}|(?i:inf|infinity))"
@@ -78,6 +78,10 @@ def number_reading(decimal: str, unit: str = "") -> Reading:
 
 
 def _to_moment(cells: pl.Series, pattern: str) -> pl.Series:
+    if pattern == _DATES["ymd"]:
+        dates = cells.str.to_date("%Y-%m-%d", strict=False)
+        if dates.null_count() == cells.null_count():
+            return dates
     distinct = cells.drop_nulls().unique()
     month = pl.col("m").str.to_lowercase().replace(_MONTHS, [str(j + 1) for j in range(12)])
     moment = pl.concat_str("y", month, "d", separator="-").str.to_date("%Y-%m-%d", strict=False)
@@ -95,6 +99,7 @@ def _to_moment(cells: pl.Series, pattern: str) -> pl.Series:
 
 
 INTEGER = Reading("integer", "", "[-+][0-9]+|0|[1-9][0-9]*", lambda cells: cells.cast(pl.Int64, strict=False))
+PLAIN_NUMBER = number_reading(".", "")
 # Digits with leading zeros, or too many for an integer, which a number would not keep apart.
 IDENTIFIER = Reading("text", "identifier", "[0-9]+", lambda cells: cells)
 BOOLEAN = Reading("boolean", "", "(?i:true|false)", lambda cells: cells.str.to_lowercase() == "true")
@@ -120,8 +125,8 @@ YES_OR_NO = Reading(
     lambda cells: cells.str.contains("^[TtYy1]"),
 )
 
-_PLAIN_NUMBER = f"{_SIGN}(?:{_digits('.')}|{_digits(',')})"
-NUMBER_LIKE = f"\\(?{_SIGN}[{UNITS}]?\\s?{_PLAIN_NUMBER}\\s?[{UNITS}]?[-)]?"
+_ANY_NUMBER = f"{_SIGN}(?:{_digits('.')}|{_digits(',')})"
+NUMBER_LIKE = f"\\(?{_SIGN}[{UNITS}]?\\s?{_ANY_NUMBER}\\s?[{UNITS}]?[-)]?"
 DATE_LIKE = "[0-9]{1,4}[-/.](?:[0-9]{1,2}|[A-Za-z]{3})[-/.][0-9]{2,4}(?:[T ][0-9].*)?"
 _VALUE_LIKE = re.compile(f"{NUMBER_LIKE}|{DATE_LIKE}")
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from taubands.errors import InputError, Notice
 from taubands.tables.readers.containers import unsupported
 from taubands.tables.wording import quoted
@@ -38,8 +40,8 @@ class TextFile:
                 # A block may end between the two halves of a Windows line ending.
                 block, held = (block[:-1], b"\r") if block.endswith(b"\r") else (block, b"")
                 if b"\r" in block:
-                    block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-                lines += block.count(b"\n")
+                    block = _with_newlines(block)
+                lines += count_byte(block, b"\n")
                 yield block
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError):
@@ -52,6 +54,18 @@ class TextFile:
             is_plain = self.encoding == "utf-8" and block.isascii() and not decoder.getstate()[0]
             yield block if is_plain else decoder.decode(block).encode()
         yield decoder.decode(b"", final=True).encode()
+
+
+def count_byte(text: bytes, byte: bytes, stop: int | None = None) -> int:
+    """Several times as fast as `bytes.count`, and other threads run meanwhile."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8)[:stop] == ord(byte))) if byte in text else 0
+
+
+def _with_newlines(block: bytes) -> bytes:
+    codes = np.frombuffer(block + b" ", np.uint8)
+    if (codes[np.flatnonzero(codes == ord("\r")) + 1] == ord("\n")).all():
+        return block.replace(b"\r", b"")
+    return block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _raw_blocks(path: Path, size: int) -> Iterator[bytes]:

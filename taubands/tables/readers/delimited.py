@@ -12,7 +12,7 @@ from taubands.limits import Limits
 from taubands.tables.columns import unnamed
 from taubands.tables.info import SPACES, ReadAs, ReadOptions
 from taubands.tables.readers import grid
-from taubands.tables.readers.charsets import TextFile
+from taubands.tables.readers.charsets import TextFile, count_byte
 from taubands.tables.readers.separators import (
     MOST_ROW_BYTES,
     WIDE_SPACES,
@@ -102,45 +102,47 @@ def _split_bulk(
             if len(pending) > 4 * MOST_ROW_BYTES:
                 break
             continue
-        bulk = pending[:cut]
-        if (batch := _split_regular(bulk, separator, width)) is None:
+        lines = count_byte(pending, b"\n", cut)
+        # Polars pads short rows, by which a small text could take a lot of memory.
+        if lines * width > 2 * cut or (batch := _split_regular(pending, cut, separator, width)) is None:
             break
         yield batch
-        pending, taken = pending[cut:], taken + bulk.count(b"\n")
+        pending, taken = pending[cut:], taken + lines
     return pending, taken
 
 
 def _last_boundary(text: bytes, separator: str, spared: int) -> int:
     """The end of a row that leaves `spared` lines, where a footer may be, for the careful reader."""
-    cut = len(text.rstrip(f"\n {separator}".encode()))
+    blank = f"\n {separator}".encode()
+    end = text[-1024:].rstrip(blank)  # Stripping the whole text would copy it.
+    cut = max(len(text) - 1024, 0) + len(end) if end else len(text.rstrip(blank))
     for _ in range(spared):
         cut = max(text.rfind(b"\n", 0, cut), 0)
-    quotes = text.count(b'"', 0, cut)
+    quotes = count_byte(text, b'"', cut)
     while quotes % 2:
         earlier = max(text.rfind(b"\n", 0, text.rfind(b'"', 0, cut)), 0)
         cut, quotes = earlier, quotes - text.count(b'"', earlier, cut)
     return cut and cut + 1
 
 
-def _split_regular(text: bytes, separator: str, width: int) -> Batch | None:
+def _split_regular(text: bytes, stop: int, separator: str, width: int) -> Batch | None:
     """None unless every row has `width` cells and every quotation mark encloses a cell."""
-    codes = np.frombuffer(text, np.uint8)
+    codes = np.frombuffer(text, np.uint8, stop)
     quotes = np.flatnonzero(codes == _QUOTE) if b'"' in text else np.empty(0, int)
     is_edge = np.zeros(256, bool)
     is_edge[[ord(separator), _NEWLINE, _QUOTE]] = True
     if not (is_edge[codes[quotes[::2] - 1]].all() and is_edge[codes[quotes[1::2] + 1]].all()):
         return None
-    # Polars pads short rows in silence, which could also make a small text take a lot of memory.
-    if text.count(b"\n") * width > 2 * len(text):
-        return None
     # A header of our own keeps Polars from taking the first bytes for a mark of compression.
     names = [f"c{j}" for j in range(width)]
     header = separator.join(f'"{name}"' for name in names).encode() + b"\n"
     try:
-        frame = pl.read_csv(header + text, separator=separator, schema=dict.fromkeys(names, pl.String))
+        frame = pl.read_csv(
+            header + memoryview(text)[:stop], separator=separator, schema=dict.fromkeys(names, pl.String)
+        )
     except pl.exceptions.PolarsError:
         return None
-    if frame.get_column(names[-1]).has_nulls():
+    if frame.get_column(names[-1]).has_nulls():  # Only then can a row be short.
         if not _rows_are_full(codes, quotes, ord(separator), width):
             return None
         frame = frame.filter(pl.any_horizontal(pl.all().is_not_null()))
