@@ -90,7 +90,7 @@ def _too_large(request: Request) -> LimitError:
     return LimitError(
         f"Reading the file takes more memory than `max_reader_memory_bytes`, "
         f"{request.limits.max_reader_memory_bytes:,}. If it is not damaged, save it as CSV.",
-        "reader_memory",
+        "max_reader_memory_bytes",
     )
 
 
@@ -107,12 +107,17 @@ def _explain_death(child: subprocess.CompletedProcess[bytes], request: Request) 
 
 
 def _restrain(request: Request) -> None:
-    with suppress(ImportError, ValueError, OSError):  # Not every system has these, or lets them be raised.
+    with suppress(ImportError, ValueError, OSError):  # Not every system has these.
         import resource
 
-        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-        resource.setrlimit(resource.RLIMIT_CPU, (_cpu_seconds(request), _cpu_seconds(request) + 5))
-        resource.setrlimit(resource.RLIMIT_DATA, (request.limits.max_reader_memory_bytes,) * 2)
+        wanted = {
+            resource.RLIMIT_CORE: 0,
+            resource.RLIMIT_CPU: _cpu_seconds(request),
+            resource.RLIMIT_DATA: request.limits.max_reader_memory_bytes,
+        }
+        for kind, limit in wanted.items():
+            soft, hard = resource.getrlimit(kind)
+            resource.setrlimit(kind, (limit if soft == resource.RLIM_INFINITY else min(limit, soft), hard))
         # Should the machine run short first, this process is the one to end.
         Path("/proc/self/oom_score_adj").write_text("1000")
 

@@ -1,14 +1,18 @@
 """A small clean table, and ways to compare other forms of it with that."""
 
+import gzip
 import io
 import zipfile
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 import xlsxwriter
+from hypothesis import strategies as st
 
+import taubands
 from taubands.errors import InputError
 from taubands.limits import Limits
 from taubands.spec import Spec
@@ -33,6 +37,7 @@ def clean_table(n=41):
 
 
 CLEAN = clean_table()
+CSV = CLEAN.write_csv().encode()
 PANDAS = pd.DataFrame(CLEAN.to_dict(as_series=False))
 
 
@@ -47,11 +52,18 @@ def encode(table, formula=None, limits=None, **fields):
         return model, build_sample(frame, model)
 
 
+def coefficients(table, formula):
+    result = taubands.run(table, formula, quantiles=[0.3, 0.7], inference={"method": "none"})
+    return {coefficient.term: coefficient.estimate for coefficient in result.coefficients}
+
+
+@cache
+def clean_coefficients():
+    return coefficients(CLEAN, FORMULA)
+
+
 def assert_fits_as_clean(table, formula=FORMULA):
-    (a, x), (b, z) = encode(table, formula), encode(CLEAN, FORMULA)
-    assert a.terms == b.terms
-    assert (x.X == z.X).all()
-    assert (x.y == z.y).all()
+    assert coefficients(table, formula) == clean_coefficients()
 
 
 def written(write):
@@ -86,3 +98,32 @@ def refusal(action, *arguments, **keywords):
 
 def codes(notices):
     return [notice.code for notice in notices]
+
+
+PIECES = st.sampled_from(
+    [
+        *(bytes([byte]) for byte in b',,;\t| \n\n\r"".-#019ax\0\x1a\xe9\xff'),
+        b"NA",
+        b"sep=",
+        b"1,5",
+        b"\xef\xbb\xbf",
+        b"\xff\xfe",
+        b"\x1f\x8b",
+        b"PK\x03\x04",
+        b"01/02/2024",
+        b"Total",
+    ]
+)
+SCRAPS = st.lists(PIECES, max_size=40).map(b"".join)
+
+
+def spliced(content):
+    places = st.integers(0, len(content))
+    return st.builds(
+        lambda at, cut, scrap: content[:at] + scrap + content[at + cut :], places, st.integers(0, 30), SCRAPS
+    )
+
+
+ANY_BYTES = (
+    st.binary(max_size=40) | SCRAPS | spliced(CSV) | spliced(gzip.compress(CSV)) | spliced(zipped(a=CSV))
+)

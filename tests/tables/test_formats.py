@@ -104,6 +104,7 @@ def test_records_may_differ_in_their_keys(read):
         ('[{"a": 1}, {"a": 2}', "end of the list"),
         ('{"a": 1, "a": 2}', "`a`"),
         ("[[1, 2], [3, 4]]", "records"),
+        ('// note\n{"a": 1, "b": 2}\n', "line 1"),
     ],
 )
 def test_faulty_json_is_refused(read, content, words):

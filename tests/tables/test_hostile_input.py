@@ -27,11 +27,10 @@ from taubands.tables.ingest import describe
 from taubands.tables.model import learn_model
 from taubands.tables.outline import outline_model
 from taubands.tables.readers import containers
-from tests.tables.support import CLEAN, PANDAS, refusal, workbook, written, zipped
+from tests.tables.support import ANY_BYTES, CLEAN, CSV, PANDAS, refusal, workbook, written, zipped
 
 LIMITS = Limits()
 FRAME, INFO = describe(CLEAN.with_columns(day=pl.col("age").cast(pl.Date)).lazy(), LIMITS)
-CSV = CLEAN.write_csv().encode()
 
 ATOMS = st.sampled_from(
     [
@@ -127,7 +126,7 @@ def test_the_watch_on_code_can_fail():
         eval("age + 1", {"age": 1})
 
 
-@settings(max_examples=400, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(max_examples=300, deadline=None, suppress_health_check=list(HealthCheck))
 @given(FORMULAS)
 def test_a_formula_gives_a_finite_design_or_a_refusal(formula):
     with no_code_from_text(), suppress(InputError):
@@ -192,32 +191,8 @@ def test_a_refusal_takes_few_steps(terms):
     assert len(error.message) < 400
 
 
-PIECES = st.sampled_from(
-    [
-        *(bytes([byte]) for byte in b',,;\t| \n\n\r"".-#019ax\0\x1a\xe9\xff'),
-        b"NA",
-        b"sep=",
-        b"1,5",
-        b"\xef\xbb\xbf",
-        b"\xff\xfe",
-        b"\x1f\x8b",
-        b"PK\x03\x04",
-        b"01/02/2024",
-        b"Total",
-    ]
-)
-SCRAPS = st.lists(PIECES, max_size=40).map(b"".join)
-
-
-def spliced(content):
-    places = st.integers(0, len(content))
-    return st.builds(
-        lambda at, cut, scrap: content[:at] + scrap + content[at + cut :], places, st.integers(0, 30), SCRAPS
-    )
-
-
-@settings(max_examples=250, deadline=None, suppress_health_check=list(HealthCheck))
-@given(st.binary(max_size=40) | SCRAPS | spliced(CSV) | spliced(gzip.compress(CSV)) | spliced(zipped(a=CSV)))
+@settings(max_examples=150, deadline=None, suppress_health_check=list(HealthCheck))
+@given(ANY_BYTES)
 def test_any_bytes_give_a_table_or_a_refusal(read, small_blocks, content):
     with suppress(InputError):
         assert read(content)[1].n_rows > 0

@@ -191,6 +191,7 @@ def test_other_scripts_are_recognised(read, text, encoding):
         ),
         ("name,2019,2020\na,1,2\nb,3,4\n", {"name": ["a", "b"], "2019": [1, 3], "2020": [2, 4]}),
         ("x,,z\n1,2,3\n", {"x": [1], "column_2": [2], "z": [3]}),
+        ("x,g\n\nNA,a\n1,b\n2,c\n", {"x": [None, 1, 2], "g": ["a", "b", "c"]}),
         ("#,x\n1,2\n", {"#": [1], "x": [2]}),
         ("*,^a$,a\n1,2,3\n", {"*": [1], "^a$": [2], "a": [3]}),
         ("name,x\nNew York,1\nLos Angeles,\n", {"name": ["New York", "Los Angeles"], "x": [1, None]}),
@@ -213,6 +214,11 @@ class TestAcrossBlocks:
     def test_quoted_cells_keep_their_newlines_and_separators(self, read):
         table = self.TABLE.with_columns(city=self.TABLE["city"] + ',\n"old"\ntown')
         assert read(table.write_csv())[0].equals(table)
+
+    @pytest.mark.parametrize("cell", ["{}", "{:>9}", "{:<9}", '"{}"', "{}\t "])
+    def test_spaces_separate_cells(self, read, cell):
+        text = lines(" ".join(map(cell.format, row.split(","))) for row in self.ROWS)
+        assert read(text)[0].equals(self.TABLE)
 
     def test_inch_marks_do_not_join_rows(self, read):
         frame, _ = read(lines(self.ROWS).replace("Bern", '12" pipe'))

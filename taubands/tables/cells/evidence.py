@@ -60,10 +60,8 @@ class Evidence:
         integers = plain_numbers(cells, INTEGER, markers)
         if integers is None or integers.null_count() == len(integers):
             return False
-        is_unsigned = integers.ge(0).all()
-        self.viable = [
-            r for r in viable if r.type in ("integer", "number") or (r is IDENTIFIER and is_unsigned)
-        ]
+        fitting = [IDENTIFIER] if integers.ge(0).all() else []
+        self.viable = [r for r in viable if r.type in ("integer", "number") or r in fitting]
         return True
 
     def _narrow(self, values: pl.Series) -> None:

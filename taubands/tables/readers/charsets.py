@@ -129,8 +129,8 @@ def _first_foreign_text(path: Path) -> bytes | None:
 
 
 def _is_mostly_utf8(sample: bytes) -> bool:
-    lines = sample.split(b"\n")
-    return 2 * sum("\ufffd" not in line.decode(errors="replace") for line in lines) >= len(lines)
+    text = sample.decode(errors="replace")
+    return len(re.findall(r"[^\0-\x7f]", text)) >= 2 * text.count("\ufffd")
 
 
 def _code_page(sample: bytes) -> str:

@@ -88,13 +88,13 @@ def check_unpacked(size: int, limits: Limits, packed_size: int | None = None) ->
     if size > limits.max_decompressed_bytes:
         raise LimitError(
             f"The file unpacks to more than `max_decompressed_bytes`, {limits.max_decompressed_bytes:,}.",
-            "decompressed_too_large",
+            "max_decompressed_bytes",
         )
     if packed_size is not None and size > max(_ANY_RATIO_BYTES, packed_size * limits.max_compression_ratio):
         raise LimitError(
             f"The file unpacks to more than {limits.max_compression_ratio:,} times its size, which is "
             "`max_compression_ratio`. If it is a real table, send it less tightly packed.",
-            "decompressed_too_large",
+            "max_compression_ratio",
         )
 
 

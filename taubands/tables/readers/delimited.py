@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Generator, Iterable, Iterator
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -22,7 +23,7 @@ from taubands.tables.readers.separators import (
 )
 from taubands.tables.readers.source import Batch, Source
 
-_QUOTE, _NEWLINE = b'"\n'
+_QUOTE, _NEWLINE, _SPACE = b'"\n '
 _SAMPLE_LINES = 1000
 
 
@@ -38,7 +39,7 @@ def read_delimited(text: TextFile, options: ReadOptions, limits: Limits) -> Sour
     def batches() -> Iterator[Batch]:
         line = max(header.line, skipped)
         blocks = _after_line(text.blocks(), line)
-        if len(separator) == 1:
+        if separator != WIDE_SPACES:
             rest, taken = yield from _split_bulk(blocks, separator, len(header.names), options)
             blocks, line = chain([rest], blocks), line + taken
         rows = split_rows(_lines(blocks), separator, line)
@@ -94,17 +95,18 @@ def _split_bulk(
 ) -> Generator[Batch, None, tuple[bytes, int]]:
     """Yield batches while the text is regular. Return what is left over, and the count of lines taken."""
     pending, taken = b"", 0
+    split = _split_spaced if separator == SPACES else partial(_split_regular, separator=separator)
     spared = 2 * max(options.footer_rows or 0, grid.MOST_NOTES) + 2
     for block in blocks:
         pending += block
-        cut = _last_boundary(pending, separator, spared)
+        cut = _last_boundary(pending, " " if separator == SPACES else separator, spared)
         if not cut:
             if len(pending) > 4 * MOST_ROW_BYTES:
                 break
             continue
         lines = count_byte(pending, b"\n", cut)
         # Polars pads short rows, by which a small text could take a lot of memory.
-        if lines * width > 2 * cut or (batch := _split_regular(pending, cut, separator, width)) is None:
+        if lines * width > 2 * cut or (batch := split(pending, cut, width)) is None:
             break
         yield batch
         pending, taken = pending[cut:], taken + lines
@@ -125,7 +127,20 @@ def _last_boundary(text: bytes, separator: str, spared: int) -> int:
     return cut and cut + 1
 
 
-def _split_regular(text: bytes, stop: int, separator: str, width: int) -> Batch | None:
+def _split_spaced(text: bytes, stop: int, width: int) -> Batch | None:
+    """Aligned columns are regular once every run of spaces is a single one between two cells."""
+    if b"\t" in text:
+        return None
+    if b'"' not in text:
+        codes = np.frombuffer(text, np.uint8, stop)
+        codes = codes[(codes != _SPACE) | ~np.isin(np.roll(codes, 1), [_SPACE, _NEWLINE])]
+        text = codes.tobytes().replace(b" \n", b"\n")
+        stop = len(text)
+    batch = _split_regular(text, stop, width, " ")
+    return None if batch is None or any(cells.has_nulls() for cells in batch) else batch
+
+
+def _split_regular(text: bytes, stop: int, width: int, separator: str) -> Batch | None:
     """None unless every row has `width` cells and every quotation mark encloses a cell."""
     codes = np.frombuffer(text, np.uint8, stop)
     quotes = np.flatnonzero(codes == _QUOTE) if b'"' in text else np.empty(0, int)

@@ -97,8 +97,9 @@ def _guess_header(sample: list[Row]) -> Row:
     start = next((i for i, pair in pairs if all(map(is_data, pair))), len(sample))
     above = [row for row in sample[:start] if not is_data(row)]
     if not numeric:
-        return max(above, key=lambda row: _fullness(row, width))
-    best = _fullest(above, width)
+        return next((row for row in above if 2 * _fullness(row, width)[0] > width), above[0])
+    # A row whose numbers are all missing is data too.
+    best = _fullest([row for row in above if False in votes(row)] or above, width)
     first = sample[min(start, len(sample) - 1)]
     if best is not None and 2 * _fullness(best, width)[0] > len(first.filled):
         return best
@@ -123,9 +124,8 @@ def _fullness(row: Row, width: int) -> tuple[int, bool]:
 def _fullest(rows: list[Row], width: int) -> Row | None:
     """Of equal rows, a blank line marks the earlier as a title; otherwise the later may hold units."""
     best = None
-    for previous, row in pairwise([None, *rows]):
-        assert row is not None
-        follows_gap = previous is not None and row.line > previous.line + 1
+    for previous, row in pairwise(rows[:1] + rows):
+        follows_gap = row.line > previous.line + 1
         rank = (*_fullness(row, width), follows_gap or width == 1)
         if best is None or rank > (*_fullness(best, width), False):
             best = row

@@ -20,13 +20,13 @@ from taubands.tables.wording import quoted
 
 _BATCH_RECORDS = 2**13
 _BLANK = re.compile(r"\s*")
+# Also what is only meant as JSON, under a comment or without records, so that it is refused as such.
+_START = re.compile(rb'(?:\s*+(?:#|//|/\*|```).*\n)*\s*(?:\{\s*["}]|\[\s*(?:[\[{\]]|[-\d\s.,]*\]?\s*$))')
 _SHAPE = 'JSON must hold records such as {"x": 1, "y": 2}, in one list or one to a line.'
 
 
 def is_json(text: TextFile) -> bool:
-    return bool(re.match(rb'\s*(\{\s*["}]|\[\s*([\[{\]]|$))', start := next(text.blocks(4096)))) or bool(
-        re.match(rb"\s*\[[-\d\s.,]*,[-\d\s.,]*\]?\s*$", start)
-    )
+    return bool(_START.match(next(text.blocks(4096))))
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pyreadstat
 
 from taubands.errors import Notice
 from taubands.limits import Limits
+from taubands.tables.cells.convert import without_markers
 from taubands.tables.columns import level_name
 from taubands.tables.info import FileFormat, ReadAs, ReadOptions
 from taubands.tables.readers.containers import check_unpacked
@@ -62,6 +63,7 @@ def read_statistical(
     dtypes: list[pl.DataType] = [pl.Null()] * len(names)
     for batch in _chunks(read, len(names), about.number_rows):
         check_unpacked(size := size + sum(int(series.estimated_size()) for series in batch), limits)
+        batch = [without_markers(series, options.missing or ()) for series in batch]
         spool.append(batch)
         dtypes = [
             known if new.dtype == pl.Null else new.dtype for known, new in zip(dtypes, batch, strict=True)
