@@ -45,7 +45,7 @@ def ingest(source: Path, target: Path, options: ReadOptions, limits: Limits) -> 
     """
     if (size := source.stat().st_size) > limits.max_upload_bytes:
         message = f"The file has {size:,} bytes; `max_upload_bytes` is {limits.max_upload_bytes:,}."
-        raise LimitError(message, "max_upload_bytes")
+        raise LimitError(message, "upload_too_large")
     with TemporaryDirectory(prefix=".ingest-", dir=target.parent) as folder:
         scratch = Path(folder).absolute()
         path, compression = unpack(source.absolute(), scratch, limits)

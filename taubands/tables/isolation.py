@@ -90,7 +90,7 @@ def _too_large(request: Request) -> LimitError:
     return LimitError(
         f"Reading the file takes more memory than `max_reader_memory_bytes`, "
         f"{request.limits.max_reader_memory_bytes:,}. If it is not damaged, save it as CSV.",
-        "max_reader_memory_bytes",
+        "reader_memory",
     )
 
 

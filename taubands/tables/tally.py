@@ -1,5 +1,6 @@
 """Describe columns from their typed batches: missing values, levels, and text that was meant as numbers."""
 
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -129,7 +130,7 @@ def level_warnings(column: ColumnInfo) -> Iterator[Notice]:
     if "NA" in levels:
         message = f"`NA` is a level of {name}. If it means missing, list it in the option `missing`."
         yield Notice(code="marker_as_level", message=message)
-    folded = [level.casefold() for level in levels]
-    if alike := [level for level in levels if folded.count(level.casefold()) > 1]:
-        message = f"{name} has levels that differ only in case, and are kept apart: {quoted_list(alike, 6)}."
+    folded = [unicodedata.normalize("NFKC", level).casefold().rstrip(".") for level in levels]
+    if alike := [level for level, key in zip(levels, folded, strict=True) if folded.count(key) > 1]:
+        message = f"{name} has levels that look alike, and are kept apart: {quoted_list(alike, 6)}."
         yield Notice(code="similar_levels", message=message)

@@ -144,6 +144,9 @@ def test_text_that_may_not_be_meant_as_a_level_is_pointed_out(read):
         ("01/02/2024", "13/02/2024", date(2024, 2, 1), date(2024, 2, 13)),
         ("01/01/2024", "01/13/2024", date(2024, 1, 1), date(2024, 1, 13)),
         ("NA", "US", "NA", "US"),
+        ("2024-01-31", "24-01-31", "2024-01-31", "24-01-31"),
+        ("true", "tRuE", True, True),
+        ("true", "maybe", "true", "maybe"),
     ],
 )
 def test_one_late_cell_decides_the_type(read, early, late, first, last):

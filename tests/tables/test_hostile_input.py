@@ -241,7 +241,10 @@ def test_a_sheet_that_would_fill_the_memory_is_refused(read):
             {"max_decompressed_bytes": 10**6},
             "max_decompressed_bytes",
         ),
+        # Its ratio shows long before it reaches the other limit, which is within 200 times its whole size.
+        (gzip.compress(b"1,2\n" * 2**20) * 2000, {"max_decompressed_bytes": 2**28}, "max_compression_ratio"),
         (CSV, {"max_columns": 3}, "max_columns"),
+        (b"a,b\n1,2" + b"\n" * 2**21, {}, "blank lines"),
         (b"x" * 2**23, {}, "longer than"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

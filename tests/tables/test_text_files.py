@@ -70,6 +70,7 @@ FORMS = {
     "empty trailing columns": CSV.replace("\n", ",,\n"),
     "trailing separators on data only": lines([HEADER, *(row + "," for row in LINES)]),
     "trailing separators on the header only": lines([HEADER + ",,", *LINES]),
+    "a rule under the header": lines([HEADER, "---+---+---+---", *LINES, "(41 rows)"]).replace(",", " | "),
     "padded cells": CSV.replace(",", " ,  ").replace("\n", "\u00a0\n"),
     "all quoted": CLEAN.write_csv(quote_style="always"),
     "padded quotes": CLEAN.write_csv(quote_style="always").replace(",", " , "),
@@ -145,6 +146,8 @@ def test_options_override_each_guess(read, content, options):
         (lines([HEADER, *LINES[:5], "1.5,2", *LINES[5:]]), "ragged_row", "Line 7 has 2 cells"),
         (lines([HEADER, LINES[0] + ",9", *LINES]), "ragged_row", "Line 2 has 5 cells"),
         (CSV + "1.5,2", "ragged_row", "Line 43"),
+        ("id,pay\n1,1,200\n2,1,350\n3,2,100\n", "ragged_row", "Line 2 has 3 cells"),
+        ("x,y\n1,5,2\n2,5,3\n7,1,3\n", "ragged_row", "Line 2 has 3 cells"),
         ("a,b,c\n1,2\n3,4\n5,6\n", "ragged_row", "Line 2"),
         (lines([HEADER, *LINES[:3], '1.5,2,"Bern,true', *LINES]), "unbalanced_quote", "line 5"),
         (CSV + "Total,1,,\n", "ambiguous_footer", "`footer_rows` to 1"),
@@ -162,6 +165,10 @@ def test_a_faulty_file_is_refused_with_its_cause(read, content, code, words):
     error = refusal(read, content)
     assert error.code == code
     assert words in error.message
+
+
+def test_names_settle_a_header_that_is_too_short(read):
+    assert read("x,y\n1,5,2\n7,1,3\n", names=["id", "x", "y"])[0].rows() == [(1, 5, 2), (7, 1, 3)]
 
 
 def test_an_option_for_another_format_is_refused(read):
@@ -192,6 +199,7 @@ def test_other_scripts_are_recognised(read, text, encoding):
         ("name,2019,2020\na,1,2\nb,3,4\n", {"name": ["a", "b"], "2019": [1, 3], "2020": [2, 4]}),
         ("x,,z\n1,2,3\n", {"x": [1], "column_2": [2], "z": [3]}),
         ("x,g\n\nNA,a\n1,b\n2,c\n", {"x": [None, 1, 2], "g": ["a", "b", "c"]}),
+        ("x;y\n1;1;200\n2;1;350\n", {"_row": [1, 2], "x": [1, 1], "y": [200, 350]}),
         ("#,x\n1,2\n", {"#": [1], "x": [2]}),
         ("*,^a$,a\n1,2,3\n", {"*": [1], "^a$": [2], "a": [3]}),
         ("name,x\nNew York,1\nLos Angeles,\n", {"name": ["New York", "Los Angeles"], "x": [1, None]}),

@@ -1,12 +1,13 @@
 """Apply a column's reading to its cells, and notice any cell that does not fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import date
 
 import polars as pl
 
 from taubands.errors import Notice
-from taubands.tables.cells.readings import INTEGER, NUMERIC_MARKERS, PLAIN_NUMBER, Reading
+from taubands.tables.cells.readings import BOOLEAN, DATES, INTEGER, NUMERIC_MARKERS, PLAIN_NUMBER, Reading
 from taubands.tables.columns import column_type
 
 
@@ -38,16 +39,41 @@ def trimmed(cells: pl.Series, markers: Sequence[str]) -> pl.Series:
     return _without(text, text.is_in(["", *markers]))
 
 
-def plain_numbers(cells: pl.Series, reading: Reading, markers: Sequence[str]) -> pl.Series | None:
-    """The quick way, for cells as programs write them. None if any needs a closer look."""
-    if reading is not INTEGER and reading is not PLAIN_NUMBER:
-        return None
-    values = cells.cast(pl.Int64 if reading is INTEGER else pl.Float64, strict=False)
-    if values.null_count() > cells.null_count() and not cells.filter(values.is_null()).is_in(markers).all():
-        return None
-    if reading is not INTEGER:
-        return _without(values, values.is_nan())
-    return values if cells.str.starts_with("0").sum() == (cells == "0").sum() else None
+def _quick_integers(cells: pl.Series) -> pl.Series | None:
+    is_padded = cells.str.len_bytes().max() != 1 and cells.str.starts_with("0").sum() > (cells == "0").sum()
+    return None if is_padded else cells.cast(pl.Int64, strict=False)
+
+
+def _quick_numbers(cells: pl.Series) -> pl.Series:
+    values = cells.cast(pl.Float64, strict=False)
+    return _without(values, values.is_nan())
+
+
+def _quick_booleans(cells: pl.Series) -> pl.Series:
+    truth = cells.is_in(["true", "True", "TRUE"])
+    return _without(truth, ~(truth | cells.is_in(["false", "False", "FALSE"])))
+
+
+def _quick_dates(cells: pl.Series) -> pl.Series | None:
+    dates = cells.str.to_date("%Y-%m-%d", strict=False, cache=False)
+    # Polars would take 24-01-31 for a day of the year 24.
+    return dates if dates.is_between(date(1000, 1, 1), date.max).all() else None
+
+
+_QUICK: dict[Reading, Callable[[pl.Series], pl.Series | None]] = {
+    INTEGER: _quick_integers,
+    PLAIN_NUMBER: _quick_numbers,
+    BOOLEAN: _quick_booleans,
+    DATES[0]: _quick_dates,
+}
+
+
+def read_quickly(cells: pl.Series, reading: Reading, markers: Sequence[str]) -> pl.Series | None:
+    """For cells as programs write them. None if any needs a closer look."""
+    values = _QUICK[reading](cells) if reading in _QUICK else None
+    if values is None or values.null_count() == cells.null_count():
+        return values
+    return values if cells.filter(values.is_null()).is_in(markers).all() else None
 
 
 def convert(cells: pl.Series, rule: Rule, missing: Sequence[str]) -> pl.Series:
@@ -55,10 +81,10 @@ def convert(cells: pl.Series, rule: Rule, missing: Sequence[str]) -> pl.Series:
     markers = [*rule.markers, *missing]
     if rule.reading is None:
         return trimmed(cells, markers)
-    values = None if rule.is_empty else plain_numbers(cells, rule.reading, markers)
+    values = None if rule.is_empty else read_quickly(cells, rule.reading, markers)
     if values is None:
         text = trimmed(cells, markers)
-        values = plain_numbers(text, rule.reading, markers)
+        values = read_quickly(text, rule.reading, markers)
         values = rule.reading.parse(text) if values is None else values
         misfits = text.is_not_null() & (values.is_null() | rule.is_empty)
         if (position := misfits.arg_true().first()) is not None:

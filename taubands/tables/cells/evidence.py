@@ -7,7 +7,7 @@ import polars as pl
 
 from taubands.errors import Notice
 from taubands.tables.cells import readings
-from taubands.tables.cells.convert import Rule, plain_numbers, trimmed
+from taubands.tables.cells.convert import Rule, read_quickly, trimmed
 from taubands.tables.cells.readings import (
     BOOLEAN,
     DATES,
@@ -53,11 +53,11 @@ class Evidence:
         if PLAIN_NUMBER not in viable:
             return False
         if any(_ONLY_POINT.fullmatch(cell or "") for cell in cells.head(50).to_list()):
-            if plain_numbers(cells, PLAIN_NUMBER, markers) is None:
+            if read_quickly(cells, PLAIN_NUMBER, markers) is None:
                 return False
             self.viable, self.differs = [PLAIN_NUMBER], False
             return True
-        integers = plain_numbers(cells, INTEGER, markers)
+        integers = read_quickly(cells, INTEGER, markers)
         if integers is None or integers.null_count() == len(integers):
             return False
         fitting = [IDENTIFIER] if integers.ge(0).all() else []

@@ -78,10 +78,6 @@ def number_reading(decimal: str, unit: str) -> Reading:
 
 
 def _to_moment(cells: pl.Series, pattern: str) -> pl.Series:
-    if pattern == _DATES["ymd"]:
-        dates = cells.str.to_date("%Y-%m-%d", strict=False)
-        if dates.null_count() == cells.null_count():
-            return dates
     distinct = cells.drop_nulls().unique()
     month = pl.col("m").str.to_lowercase().replace(_MONTHS, [str(j + 1) for j in range(12)])
     moment = pl.concat_str("y", month, "d", separator="-").str.to_date("%Y-%m-%d", strict=False)

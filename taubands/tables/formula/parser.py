@@ -99,7 +99,7 @@ class _Parser:
             raise LimitError(
                 f"At character {self.next.at + 1} the formula nests too deeply: "
                 f"`max_formula_depth` is {self._max_depth}.",
-                "max_formula_depth",
+                "formula_too_deep",
                 "/formula",
             )
         node = self.expression(lowest)
@@ -156,7 +156,7 @@ def parse_formula(formula: str, limits: Limits) -> tuple[Node, Node]:
         raise LimitError(
             f"The formula has {len(formula):,} characters; `max_formula_length` is "
             f"{limits.max_formula_length:,}.",
-            "max_formula_length",
+            "formula_too_long",
             "/formula",
         )
     if surrogate := re.search("[\ud800-\udfff]", formula):

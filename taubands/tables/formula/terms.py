@@ -27,7 +27,7 @@ class Expansion:
 
 def too_wide(cause: str, limits: Limits, pointer: str = "/formula") -> LimitError:
     message = f"{cause}; `max_design_columns` is {limits.max_design_columns:,}."
-    return LimitError(message, "max_design_columns", pointer)
+    return LimitError(message, "design_too_wide", pointer)
 
 
 def _members(term: int) -> list[int]:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
 import sys
 import zipfile
@@ -29,7 +30,7 @@ _BLOCK_BYTES = 2**22
 _MOST_LAYERS = 2
 _MOST_ZIP_MEMBERS = 10_000
 
-_STREAMS: dict[str, Callable[[Path], Any]] = {
+_STREAMS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": gzip.open,
     "zstd": zstd.open,
     "bzip2": bz2.open,
@@ -88,13 +89,13 @@ def check_unpacked(size: int, limits: Limits, packed_size: int | None = None) ->
     if size > limits.max_decompressed_bytes:
         raise LimitError(
             f"The file unpacks to more than `max_decompressed_bytes`, {limits.max_decompressed_bytes:,}.",
-            "max_decompressed_bytes",
+            "decompressed_too_large",
         )
     if packed_size is not None and size > max(_ANY_RATIO_BYTES, packed_size * limits.max_compression_ratio):
         raise LimitError(
             f"The file unpacks to more than {limits.max_compression_ratio:,} times its size, which is "
             "`max_compression_ratio`. If it is a real table, send it less tightly packed.",
-            "max_compression_ratio",
+            "decompressed_too_large",
         )
 
 
@@ -108,10 +109,10 @@ def _blaming_the_file(packing: str) -> Iterator[None]:
         raise unreadable(f"a {packing} file", error) from None
 
 
-def _open_member(path: Path, limits: Limits, packed_size: int) -> IO[bytes] | None:
+def _open_member(file: IO[bytes], limits: Limits, packed_size: int) -> IO[bytes] | None:
     """The one file in a zip archive; None if the archive is itself a workbook."""
-    _check_directory(path)
-    with zipfile.ZipFile(path) as archive:
+    _check_directory(file)
+    with zipfile.ZipFile(file) as archive:
         check_unpacked(sum(member.file_size for member in archive.infolist()), limits, packed_size)
         if _WORKBOOK_PARTS.intersection(archive.namelist()):
             return None
@@ -126,18 +127,33 @@ def _open_member(path: Path, limits: Limits, packed_size: int) -> IO[bytes] | No
         return archive.open(names[0])
 
 
-def _check_directory(path: Path) -> None:
+def _check_directory(file: IO[bytes]) -> None:
     """`zipfile` loads the whole list of members, so a list of millions is refused by its last bytes."""
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - 2**23, 0))
-        if file.read().count(b"PK\x01\x02") > _MOST_ZIP_MEMBERS:
-            raise InputError("The zip archive holds thousands of files.", "unsupported_format")
+    file.seek(max(file.seek(0, os.SEEK_END) - 2**23, 0))
+    if file.read().count(b"PK\x01\x02") > _MOST_ZIP_MEMBERS:
+        raise InputError("The zip archive holds thousands of files.", "unsupported_format")
 
 
 def _blocks(stream: IO[bytes], packing: str) -> Iterator[bytes]:
-    with stream, _blaming_the_file(packing):
+    with _blaming_the_file(packing):
         while block := stream.read(_BLOCK_BYTES):
             yield block
+
+
+def _unpack_layer(source: Path, target: Path, packing: str, packed_size: int, limits: Limits) -> bool:
+    """False for a workbook, which stays as it is."""
+    size = source.stat().st_size
+    with source.open("rb") as file:
+        with _blaming_the_file(packing):
+            stream = _open_member(file, limits, packed_size) if packing == "zip" else _STREAMS[packing](file)
+        if stream is None:
+            return False
+        with stream, target.open("wb") as unpacked:
+            for block in _blocks(stream, packing):
+                # Measured against the part consumed so far, a large bomb shows as soon as a small one.
+                check_unpacked(unpacked.tell() + len(block), limits, packed_size * file.tell() // size)
+                unpacked.write(block)
+    return True
 
 
 def unpack(path: Path, scratch: Path, limits: Limits) -> tuple[Path, str | None]:
@@ -145,17 +161,11 @@ def unpack(path: Path, scratch: Path, limits: Limits) -> tuple[Path, str | None]
     packed_size = path.stat().st_size
     layers: list[str] = []
     while packing := _match(path, _PACKINGS):
-        with _blaming_the_file(packing):
-            stream = _open_member(path, limits, packed_size) if packing == "zip" else _STREAMS[packing](path)
-        if stream is None:
+        target = scratch / f"unpacked-{len(layers)}"
+        if not _unpack_layer(path, target, packing, packed_size, limits):
             break
+        path = target
         layers.append(packing)
         if len(layers) > _MOST_LAYERS:
-            stream.close()
             raise unsupported("The file is compressed over and over.")
-        path = scratch / f"unpacked-{len(layers)}"
-        with stream, path.open("wb") as target:
-            for block in _blocks(stream, packing):
-                check_unpacked(target.tell() + len(block), limits, packed_size)
-                target.write(block)
     return path, "+".join(layers) or None

@@ -34,10 +34,13 @@ def read_delimited(text: TextFile, options: ReadOptions, limits: Limits) -> Sour
     lines = lines[skipped:]
     marked = declared and {" ": SPACES, '"': None}.get(declared[1], declared[1])
     separator = options.separator or marked or guess_separator(lines)
-    header = grid.find_header(sample_rows(lines, separator, skipped), options, limits)
+    header = grid.find_header(sample_rows(lines, separator, skipped), options, limits, separator)
+    # Databases and Markdown draw a rule under the header.
+    following = "".join(lines[header.line - skipped :][:1]) if header.line else ""
+    is_ruled = "---" in following and not following.strip("-+|: \t\n")
 
     def batches() -> Iterator[Batch]:
-        line = max(header.line, skipped)
+        line = max(header.line + is_ruled, skipped)
         blocks = _after_line(text.blocks(), line)
         if separator != WIDE_SPACES:
             rest, taken = yield from _split_bulk(blocks, separator, len(header.names), options)

@@ -48,7 +48,7 @@ def usual_width(rows: Iterable[Row]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def find_header(sample: list[Row], options: ReadOptions, limits: Limits) -> Header:
+def find_header(sample: list[Row], options: ReadOptions, limits: Limits, separator: str = "") -> Header:
     """`sample` holds the file's first rows that are not blank."""
     if not sample:
         raise no_rows()
@@ -63,7 +63,8 @@ def find_header(sample: list[Row], options: ReadOptions, limits: Limits) -> Head
     ]:
         raise InputError(f"No data follow line {options.header_row:,}.", "empty_file", "/header_row")
     body = [row for row in sample if row.line > header.line]
-    names, warnings = _names(header, body)
+    names, warnings = _names(header, body, separator)
+    names += [""] * (min(len(options.names or ()), usual_width(body)) - len(names))
     if options.header_row is None and header is not sample[0]:
         message = (
             f"The header was found in line {header.line:,}, and the lines above it were passed over, from "
@@ -139,7 +140,7 @@ def _counts_up(cells: list[str]) -> bool:
     return cells == [str(int(cells[0]) + j) for j in range(len(cells))]
 
 
-def _names(header: Row, body: list[Row]) -> tuple[list[str], list[Notice]]:
+def _names(header: Row, body: list[Row], separator: str) -> tuple[list[str], list[Notice]]:
     names = [" ".join(cell.split()) if "\n" in cell else cell.strip() for cell in header.cells]
     width = usual_width(body)
     if names[0] == "#" and len(names) == width + 1:  # NumPy writes its header as a comment.
@@ -152,8 +153,21 @@ def _names(header: Row, body: list[Row]) -> tuple[list[str], list[Notice]]:
     labels = [cells[0] for cells in full]
     if width != len(names) + 1 or len(set(labels)) < len(labels) or len(full) < max(0.9 * len(body), 2):
         return names, []
+    if separator == "," and _may_be_cut_numbers(full):
+        return names, []
     message = "The header is one name short, so the first column was taken for row names, as R writes them."
     return ["", *names], [Notice(code="row_names", message=message)]
+
+
+def _may_be_cut_numbers(rows: list[list[str]]) -> bool:
+    """Whether a cell too many in each row may be the end of a number whose comma was not quoted."""
+    is_numbered = [cells[0] for cells in rows] == [str(i + 1) for i in range(len(rows))]
+    has_points = any("." in cell and looks_numeric(cell) for cells in rows for cell in cells)
+    pattern = r"-?[0-9]{1,3},[0-9]{3}(\.[0-9]+)?" if is_numbered or has_points else r"-?[0-9]+,[0-9]+"
+    return any(
+        all(re.fullmatch(pattern, f"{cells[j]},{cells[j + 1]}") for cells in rows)
+        for j in range(is_numbered, len(rows[0]) - 1)
+    )
 
 
 def _is_note(row: Row, header: Header) -> bool:
@@ -214,7 +228,7 @@ def to_batches(rows: Iterable[Row], header: Header) -> Iterator[Batch]:
             raise InputError(
                 f"Line {row.line:,} has {counted(len(row.cells), 'cell')}, but the table has "
                 f"{counted(named, 'column')}. It starts with {quoted(row.cells[0])}. Mend the line, or set "
-                "the option `separator`, `header_row` or `footer_rows`.",
+                "the option `separator`, `header_row`, `footer_rows` or `names`.",
                 "ragged_row",
             )
         return row.cells[:width] + [""] * (width - len(row.cells))

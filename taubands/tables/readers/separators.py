@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import groupby, islice
 
-from taubands.errors import InputError
+from taubands.errors import InputError, LimitError
 from taubands.tables.info import SPACES
 from taubands.tables.readers.grid import SAMPLE_ROWS, Row, usual_width
 
@@ -15,6 +15,7 @@ MOST_ROW_BYTES = 2**22
 WIDE_SPACES = "wide spaces"
 
 _CANDIDATES = ("\t", ";", "|", ",")
+_MOST_BLANK_LINES = 2**20  # A spreadsheet may save all of its empty rows.
 _SAMPLE_CHARACTERS = 2**19
 
 
@@ -29,12 +30,15 @@ def split_rows(lines: Iterable[str], separator: str, skipped: int = 0, strict: b
         padding = re.compile(f'" +(?={re.escape(separator)}|$)')
         lines = (padding.sub('"', line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-    finished = 0
+    finished = excess_blanks = 0
     try:
         for cells in reader:
             finished = reader.line_num
             if any(map(str.strip, cells)):
+                excess_blanks -= 1
                 yield Row(skipped + finished, cells)
+            elif (excess_blanks := excess_blanks + 1) > _MOST_BLANK_LINES:
+                raise LimitError("The file holds over a million blank lines.", "too_many_blank_lines")
     except csv.Error:
         raise InputError(
             f"A quotation mark in line {skipped + finished + 1:,} is not closed at the end of its cell. "

@@ -63,7 +63,7 @@ def no_rows() -> InputError:
 def check_width(count: int, limits: Limits) -> None:
     if count > limits.max_columns:
         message = f"The table has {count:,} columns or more; `max_columns` is {limits.max_columns:,}."
-        raise LimitError(message, "max_columns")
+        raise LimitError(message, "too_many_columns")
 
 
 def checked_names(names: Sequence[str], options: ReadOptions, limits: Limits) -> list[str]:
