@@ -65,7 +65,8 @@ def _run(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
         store.datasets.check(dataset)
     workspace = PartWorkspace(store, lease, dataset, heartbeat)
     try:
-        outcome = run_part(lease.part, spec.model_copy(deep=True), workspace)
+        with heartbeat.interruptible():
+            outcome = run_part(lease.part, spec.model_copy(deep=True), workspace)
         if isinstance(outcome, Finished) and dataset.sources:
             store.datasets.check(dataset)
         if not workspace.commit(outcome):

@@ -1,6 +1,7 @@
 """A pool process: how it warms up, and the one Celery task that it runs."""
 
 import fcntl
+import gc
 import logging
 import os
 import signal
@@ -20,7 +21,7 @@ from taubands.store.settings import load_settings
 from taubands.store.store import Store
 
 WORKER_ID_VARIABLE = "_TAUBANDS_WORKER_ID"
-_NICENESS = 10
+_NICENESS = 5
 logger = logging.getLogger(__name__)
 
 
@@ -70,6 +71,7 @@ def _prepare(**_: Any) -> None:
         logger.exception("kernels failed to load")
         os.kill(parent, signal.SIGTERM)
         os._exit(1)
+    gc.freeze()
     os.nice(_NICENESS)  # The API and Redis answer promptly beside a busy pool.
 
     def announce() -> None:

@@ -47,13 +47,14 @@ def test_running_out_of_memory_says_what_to_change(bench, monkeypatch):
     assert "shards" in job.error.message
 
 
-def test_a_cancel_is_raised_in_the_running_part(bench, monkeypatch):
+@pytest.mark.parametrize("reports", [True, False])
+def test_a_cancel_is_raised_in_the_running_part(bench, monkeypatch, reports):
     raised = []
 
     def part(job, workspace):
         bench.store.jobs.cancel(job)
         try:
-            until(lambda: workspace.report("fit", 1, 2), seconds=8)
+            until(lambda: reports and workspace.report("fit", 1, 2), seconds=8)
         except LeaseEnded as error:
             raised.append(error)
             raise
