@@ -1,6 +1,7 @@
 """The application: its routes, its middleware and what runs beside them."""
 
 import asyncio
+import gc
 import logging
 import threading
 from collections.abc import AsyncIterator, Callable
@@ -32,11 +33,13 @@ def create_app(settings: Settings, is_stopping: Callable[[], bool] = lambda: Fal
         _check_durability(context.store)
         Keeper(context.store).start(stop)
         repeat([lambda: remove_abandoned_uploads(settings)], 5, stop)
-        context.endings.listen(stop)
-        sender = asyncio.create_task(deliver_webhooks(context.store))
+        background = asyncio.gather(context.watcher.relay_endings(), deliver_webhooks(context.store))
+        gc.freeze()  # Or each full collection walks every imported module, while requests wait.
         yield
         stop.set()
-        sender.cancel()
+        background.cancel()
+        with suppress(asyncio.CancelledError):
+            await background
 
     app = FastAPI(
         title="Taubands",

@@ -7,8 +7,8 @@ from typing import Annotated, TypeVar
 from anyio import CapacityLimiter, to_thread
 from fastapi import Depends, Header, Path, Request
 
-from app.endings import Endings
 from app.metrics import Metrics
+from app.watching import Watcher
 from taubands.store.settings import Settings
 from taubands.store.store import Store
 
@@ -20,7 +20,7 @@ class Context:
 
     def __init__(self, store: Store, is_stopping: Callable[[], bool]) -> None:
         self.store, self.settings = store, store.settings
-        self.endings = Endings(store, is_stopping)
+        self.watcher = Watcher(store, is_stopping)
         self.metrics = Metrics(store)
         self._readers = CapacityLimiter(store.settings.readers)
         self._reporters = CapacityLimiter(4)

@@ -1,15 +1,14 @@
-"""`Prefer: wait`: one subscription to Redis wakes every request that waits for a job to end."""
+"""Reading a job's status, and waiting for its end. Callers poll, so this path uses no thread."""
 
 import asyncio
 import re
-import threading
 import time
 from collections.abc import Callable
 
 import redis
-from anyio import to_thread
 
-from taubands.store.database import is_outage, key
+from taubands.store.database import connect_async, decode_fields, is_outage, key
+from taubands.store.errors import NotFoundError
 from taubands.store.records import UNFINISHED, JobRecord
 from taubands.store.store import Store
 
@@ -23,29 +22,34 @@ def wait_seconds(prefer: str | None) -> float:
     return min(float(found[1]), MAX_WAIT_SECONDS) if found else 0
 
 
-class Endings:
+class Watcher:
     def __init__(self, store: Store, is_stopping: Callable[[], bool]) -> None:
-        self._store, self._is_stopping = store, is_stopping
+        self._jobs, self._is_stopping = store.jobs, is_stopping
+        self._redis = connect_async(store.settings.required_redis_url())
         self._waiting: dict[str, set[asyncio.Event]] = {}
+        self._readers = asyncio.Semaphore(64)  # Each takes a connection.
 
-    def listen(self, stop: threading.Event) -> None:
-        loop = asyncio.get_running_loop()
-        threading.Thread(target=self._relay, args=(loop, stop), name="endings", daemon=True).start()
-
-    def _relay(self, loop: asyncio.AbstractEventLoop, stop: threading.Event) -> None:
-        while not stop.is_set():
+    async def relay_endings(self) -> None:
+        """One subscription wakes every request that waits."""
+        while True:
             try:
-                with self._store.database.redis.pubsub(ignore_subscribe_messages=True) as channel:
-                    channel.subscribe(key("ended"))
-                    while not stop.is_set():
-                        if message := channel.get_message(timeout=1):
-                            loop.call_soon_threadsafe(self._wake, message["data"].decode())
+                async with self._redis.pubsub(ignore_subscribe_messages=True) as channel:
+                    await channel.subscribe(key("ended"))
+                    while True:
+                        message = await channel.get_message(timeout=_RECHECK_SECONDS)
+                        for event in self._waiting.get(message["data"].decode(), ()) if message else ():
+                            event.set()
             except (redis.RedisError, OSError):
-                stop.wait(0.2)
+                await asyncio.sleep(0.2)
 
-    def _wake(self, job_id: str) -> None:
-        for event in self._waiting.get(job_id, ()):
-            event.set()
+    async def get(self, owner: str, job_id: str) -> JobRecord:
+        if not self._jobs.is_id(job_id):
+            raise NotFoundError("job")
+        async with self._readers:
+            fields = decode_fields(await self._redis.hgetall(key("job", job_id)))
+        if fields.get("owner") != owner:
+            raise NotFoundError("job")
+        return JobRecord.model_validate(fields)
 
     async def wait(self, job: JobRecord, seconds: float) -> JobRecord:
         """The job once it has ended, or as last seen when the time is up."""
@@ -57,7 +61,7 @@ class Endings:
         try:
             while True:
                 # Looking again now and then covers a message that was missed during a reconnection.
-                job = await to_thread.run_sync(self._refresh, job)
+                job = await self._refresh(job)
                 left = deadline - time.monotonic()
                 if job.status not in UNFINISHED or left <= 0 or self._is_stopping():
                     return job
@@ -70,10 +74,10 @@ class Endings:
             if not waiters:
                 del self._waiting[job.id]
 
-    def _refresh(self, job: JobRecord) -> JobRecord:
+    async def _refresh(self, job: JobRecord) -> JobRecord:
         """An outage must not turn an accepted job into an error."""
         try:
-            return self._store.jobs.find(job.id) or job.model_copy(update={"status": "cancelled"})
+            return await self.get(job.owner, job.id)
         except redis.RedisError as error:
             if not is_outage(error):
                 raise

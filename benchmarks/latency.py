@@ -28,7 +28,7 @@ def time_job(service: Service, body: dict) -> tuple[float, float]:
     started = time.perf_counter()
     job = service.call("POST", "/v1/jobs", json=body, headers={"Prefer": "wait=120"})
     result = service.result(job["id"])
-    return time.perf_counter() - started, result["timings"]["total"]
+    return time.perf_counter() - started, sum(result["timings"].values())
 
 
 def jobs(service: Service) -> None:

@@ -5,10 +5,10 @@ from starlette.concurrency import run_in_threadpool
 
 from app.bodies import JsonRoute
 from app.context import Call, Caller, IdempotencyKey, JobId, Prefer
-from app.endings import wait_seconds
 from app.problems import documented
 from app.schemas import Cursor, Job, JobPage, Limit
 from app.submitting import submit
+from app.watching import wait_seconds
 from taubands.examples import CPS_FORMULA
 from taubands.store.records import UNFINISHED, JobRecord, JobRequest, Status
 
@@ -28,8 +28,8 @@ _EXAMPLES = [
 
 
 async def awaited_job(call: Call, job_id: str, prefer: str | None) -> JobRecord:
-    job = await run_in_threadpool(call.store.jobs.get, call.owner, job_id)
-    return await call.context.endings.wait(job, wait_seconds(prefer))
+    job = await call.context.watcher.get(call.owner, job_id)
+    return await call.context.watcher.wait(job, wait_seconds(prefer))
 
 
 def _reply(job: JobRecord, prefer: str | None, response: Response) -> Job:
@@ -52,7 +52,7 @@ async def submit_job(
     job = await run_in_threadpool(submit, call.store, call.owner, body, idempotency_key)
     call.log(job_id=job.id)
     response.headers["Location"] = f"{router.prefix}/{job.id}"
-    return _reply(await call.context.endings.wait(job, wait_seconds(prefer)), prefer, response)
+    return _reply(await call.context.watcher.wait(job, wait_seconds(prefer)), prefer, response)
 
 
 @router.get("/{job_id}", responses=documented(404))

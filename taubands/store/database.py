@@ -5,9 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import redis
+import redis.asyncio
+from redis.asyncio.retry import Retry as AsyncRetry
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+_CONNECTION: dict[str, Any] = {
+    "protocol": 2,
+    "socket_connect_timeout": 2,
+    "socket_timeout": 5,
+    "max_connections": 1000,
+}
 _SCRIPT_FILES = ("common", "datasets", "jobs", "leases")
 _DISPATCH = "return cjson.encode(operations[ARGV[1]](cjson.decode(ARGV[2])))"
 
@@ -25,14 +33,13 @@ def is_outage(error: BaseException) -> bool:
 
 def connect(url: str) -> Any:
     # Callers decide what to repeat: the API answers 503 at once, and a worker waits for ever.
-    return redis.Redis.from_url(
-        url,
-        protocol=2,
-        retry=Retry(NoBackoff(), 0),
-        socket_connect_timeout=2,
-        socket_timeout=5,
-        max_connections=1000,
-    )
+    return redis.Redis.from_url(url, retry=Retry(NoBackoff(), 0), **_CONNECTION)
+
+
+def connect_async(url: str) -> Any:
+    """For reading only. The one retry replaces a connection that a restart of Redis has closed."""
+    retry = AsyncRetry(NoBackoff(), 1, supported_errors=(redis.ConnectionError,))
+    return redis.asyncio.Redis.from_url(url, retry=retry, **_CONNECTION)
 
 
 class Database:
