@@ -64,6 +64,8 @@ class Diagnostics(Record):
     )
     n_clusters: int | None = Field(None, description="The number of clusters.")
     redrawn_replicates: int | None = Field(None, description="Resamples drawn again because they lost rank.")
+    shard_rounds: int | None = Field(None, description="For a sharded job: the rounds of work that it took.")
+    shard_bytes: int | None = Field(None, description="For a sharded job: the bytes sent to and from shards.")
 
 
 class ResultDocument(Record):

@@ -117,14 +117,10 @@ def _kernel_inverses(fitted: Fitted, rule: str, threads: int, progress: Progress
 def _score_draws(
     fitted: Fitted, sampling: Sampling, options: InferenceOptions, threads: int, progress: Progress
 ) -> Floats:
-    assert options.scheme is not None
-    assert options.replications is not None
     sample = fitted.problem.sample
     inverses = _kernel_inverses(fitted, options.bandwidth, threads, progress)
     crossings = find_crossings(sample, fitted.solution.planes, threads, progress.pause)
-    changes = multiplied_changes(
-        sample.X, sampling, crossings, options.scheme, options.seed, options.replications, threads, progress
-    )
+    changes = multiplied_changes(sample.X, sampling, crossings, options, threads, progress)
     return score_deviations(changes, fitted.taus, inverses)
 
 

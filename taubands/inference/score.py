@@ -9,6 +9,7 @@ from taubands.inference.sampling import Sampling
 from taubands.solvers.compiled import Floats, Integers, Singles, kernel
 from taubands.solvers.progress import Progress
 from taubands.solvers.threads import in_parallel
+from taubands.spec import InferenceOptions
 
 _TILE_ROWS, _TILE_DRAWS = 64, 512
 _STORED_MULTIPLIERS = 2**23
@@ -35,13 +36,12 @@ def multiplied_changes(
     X: Floats,
     sampling: Sampling,
     crossings: list[Crossings],
-    scheme: str,
-    seed: int,
-    replications: int,
+    options: InferenceOptions,
     threads: int,
     progress: Progress,
 ) -> Floats:
     """The signed sums of e w x over each group of crossings, (J + 1, k, B). They add over shards."""
+    scheme, seed, replications = options.scheme or "wild", options.seed, options.replications or 0
     groups = len(crossings[0].starts) - 1
     changes = np.zeros((groups, X.shape[1], replications))
     if scheme == "multinomial" or sampling.strata is not None:

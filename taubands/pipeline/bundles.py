@@ -29,7 +29,7 @@ def unpack(prefix: str, kind: type[RecordT], arrays: Arrays) -> RecordT:
 
 def own(array: NDArray[Any]) -> Any:
     """A number, or a copy in the one layout that the kernels are compiled for."""
-    return np.array(array, order="C") if array.ndim else array.item()
+    return np.array(array, order="C") if np.ndim(array) else np.asarray(array).item()
 
 
 def pack_json(document: BaseModel) -> NDArray[np.uint8]:

@@ -39,7 +39,7 @@ class LocalWorkspace:
         return self.frame
 
     def save(self, name: str, arrays: Arrays) -> None:
-        self._stored[name] = arrays
+        self._stored[name] = {key: np.asarray(array) for key, array in arrays.items()}
 
     def load(self, name: str) -> Arrays:
         return self._stored[name]

@@ -6,6 +6,7 @@ from taubands.pipeline import whole
 from taubands.pipeline.checks import refuse_too_few_rows
 from taubands.pipeline.parts import FIRST_PART, Outcome, Part, Workspace
 from taubands.pipeline.plan import Size, count_shards, resolve_quantiles
+from taubands.pipeline.shards import job, rounds, tasks
 from taubands.solvers.threads import serial_blas
 from taubands.spec import Spec
 from taubands.tables.model import learn_model
@@ -18,16 +19,23 @@ def run_part(part: Part, spec: Spec, workspace: Workspace) -> Outcome:
         if part.kind == whole.REFIT:
             whole.refit_block(part.index, workspace)
             return None
+        if part.kind == rounds.SHARD:
+            tasks.answer(workspace, part.index)
+            return None
+        if part.kind == rounds.MERGE:
+            return job.coordinate(workspace, part.round)
         return whole.finish_refits(workspace)
 
 
 def _start(spec: Spec, workspace: Workspace) -> Outcome:
-    started = time.perf_counter()
+    started = time.time()
     workspace.report("design", 0, 1)
     # A service's request adds options of its own, which are no part of a result.
     spec = Spec.model_construct(**{name: getattr(spec, name) for name in Spec.model_fields})
     model = learn_model(workspace.scan(), spec, workspace.limits)
     n, k = model.n_obs, len(model.terms)
     refuse_too_few_rows(n, k)
-    count_shards(spec, Size(n, k, len(resolve_quantiles(spec, n, k))), workspace.limits)
-    return whole.start(spec, model, workspace, {"design": time.perf_counter() - started})
+    shards = count_shards(spec, Size(n, k, len(resolve_quantiles(spec, n, k))), workspace.limits)
+    if shards is None:
+        return whole.start(spec, model, workspace, {"design": time.time() - started})
+    return job.start(spec.model_copy(update={"shards": shards}), model, workspace, started)

@@ -6,6 +6,7 @@ the sum of w |r| over rows whose given side is not that of their residual. Rows 
 either side; they take the one that the shake gave them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -212,12 +213,13 @@ def _tally(
     return tally.changes, tally.held, tally.sums
 
 
-def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int) -> Tally:
+def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int, pause: Callable[[], None]) -> Tally:
     """One pass over the sample, for all quantiles at once."""
     if len(sample.y) <= 8 * BLOCK:
         return Tally(*_tally(sample.X, sample.y, sample.w, taus, sample.shake, claim))
 
     def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
+        pause()
         return _tally(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, claim)
 
     chunks = in_parallel(of_chunk, row_chunks(*sample.X.shape), threads)

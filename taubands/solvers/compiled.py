@@ -50,7 +50,7 @@ def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -
 
 
 # prefetch(address), for kernels: a hint to start loading that memory. No address is an error.
-prefetch: Callable[[int], None] = intrinsic(lambda typing, address: (types.void(types.int64), _emit_prefetch))
+prefetch: Callable[[Any], None] = intrinsic(lambda typing, address: (types.void(types.int64), _emit_prefetch))
 
 
 @cache

@@ -19,7 +19,7 @@ from taubands.solvers.threads import in_parallel
 from taubands.solvers.walk import middle_of, outward, walk
 from taubands.solvers.whitening import centre_and_spread
 
-_REFINING_SHAKES = (1e-10, 1e-12, 1e-14)
+REFINING_SHAKES = (1e-10, 1e-12, 1e-14)
 
 
 @dataclass(slots=True)
@@ -31,21 +31,31 @@ class Solution:
     flat: Marks
 
 
-def _along_grid(problem: Problem, taus: Floats, bases: Integers, threads: int, progress: Progress) -> None:
+def _along_grid(problem: Problem, taus: Floats, bases: Integers, threads: int, progress: Progress) -> Floats:
+    """Fill `bases`, and return the planes of the shaken sample."""
     solver, middle = Preprocessor(problem), middle_of(taus)
-    start = np.zeros(solver.k)
+    planes = np.zeros(bases.shape)
     with suppress(Stall):
-        start, bases[middle] = solver.solve_cold(taus[middle])
+        planes[middle], bases[middle] = solver.solve_cold(taus[middle])
     progress.advance()
 
     def follow(arm: range) -> None:
-        for j, vertex in zip(arm[1:], walk(solver.fork(), taus[arm], start), strict=True):
+        for j, vertex in zip(arm[1:], walk(solver.fork(), taus[arm], planes[middle]), strict=True):
             if vertex is not None:
-                bases[j] = vertex.basis
+                planes[j], bases[j] = vertex
             progress.advance()
 
     if len(taus) > 1:
         list(in_parallel(follow, outward(len(taus), middle), threads))
+    return planes
+
+
+def shaken_planes(sample: Sample, taus: Floats) -> Floats:
+    """Fits without a proof, to serve as guesses."""
+    problem = Problem.around(taus[middle_of(taus)], sample, len(taus), 1)
+    return _along_grid(
+        problem, taus, np.zeros((len(taus), len(sample.total)), np.int64), 1, Progress(None, 0)
+    )
 
 
 def _each_alone(
@@ -100,17 +110,19 @@ def certify(
 ) -> Solution:
     """Prove each basis optimal, and solve again by other means where the proof fails."""
     sample = problem.sample
-    planes, tally, proved, flat = _prove(sample, taus, bases, threads)
+    planes, tally, proved, flat = _prove(sample, taus, bases, threads, pause)
     if all(proved.tolist()):
         return Solution(planes, tally.sums, flat)
     for j in np.flatnonzero(proved == 0):
         planes[j], flat[j] = rescue(problem, taus[j], planes[j], pause)
-    return Solution(planes, tally_rows(sample, taus, claim_planes(sample, planes), threads).sums, flat)
+    return Solution(planes, tally_rows(sample, taus, claim_planes(sample, planes), threads, pause).sums, flat)
 
 
-def _prove(sample: Sample, taus: Floats, bases: Integers, threads: int) -> tuple[Floats, Tally, Marks, Marks]:
+def _prove(
+    sample: Sample, taus: Floats, bases: Integers, threads: int, pause: Callable[[], None]
+) -> tuple[Floats, Tally, Marks, Marks]:
     claim = claim_vertices(sample, bases)
-    tally = tally_rows(sample, taus, claim, threads)
+    tally = tally_rows(sample, taus, claim, threads, pause)
     return claim.planes, tally, *judge(sample, taus, bases, tally)
 
 
@@ -122,7 +134,11 @@ def rescue(problem: Problem, tau: float, plane: Floats, pause: Callable[[], None
     start = np.zeros_like(plane) if problem.anchor is None else problem.anchor.plane
     with suppress(Stall):
         return _refine(problem, tau, interior_point(problem.sample, tau, start, pause), pause)
-    raise SolverError(
+    raise no_optimum(tau)
+
+
+def no_optimum(tau: float) -> SolverError:
+    return SolverError(
         f"No solver reached a proved optimum at quantile {tau:g}. The columns of the design or the weights "
         "may span too many orders of magnitude: centre or rescale them, or drop terms that nearly repeat "
         "others.",
@@ -131,7 +147,7 @@ def rescue(problem: Problem, tau: float, plane: Floats, pause: Callable[[], None
 
 
 @kernel
-def _clean_residuals(X: Floats, y: Floats, plane: Floats) -> Floats:
+def clean_residuals(X: Floats, y: Floats, plane: Floats) -> Floats:
     residuals = np.empty(len(y))
     for i in range(len(y)):
         r = y[i] - row_fit(X, i, plane)
@@ -142,13 +158,13 @@ def _clean_residuals(X: Floats, y: Floats, plane: Floats) -> Floats:
 def _refine(problem: Problem, tau: float, plane: Floats, pause: Callable[[], None]) -> tuple[Floats, bool]:
     """Solve for the residuals of `plane`. Its ties are then exact zeros, which a far smaller shake breaks."""
     sample, origin = problem.sample, np.zeros_like(plane)
-    for shake in _REFINING_SHAKES:
+    for shake in REFINING_SHAKES:
         pause()
-        residuals = _clean_residuals(sample.X, sample.y, plane)
+        residuals = clean_residuals(sample.X, sample.y, plane)
         local = replace(sample, y=residuals, shake=shake * (centre_and_spread(residuals)[1] or 1.0))
         anchor = problem.anchor and Anchor.at(origin, local, problem.anchor.directions, 1)
         bases = Preprocessor(Problem(local, anchor)).solve(tau, origin, rows=24 * len(plane)).basis[None]
-        _, _, proved, flat = _prove(local, np.array([tau]), bases, 1)
+        _, _, proved, flat = _prove(local, np.array([tau]), bases, 1, pause)
         plane = claim_vertices(sample, bases).planes[0]
         if not np.isfinite(plane).all():
             break

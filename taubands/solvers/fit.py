@@ -96,5 +96,5 @@ def _solve_by_steps(
     source = LocalSource(problem, sample.weight if frequency else len(sample.y), threads, progress)
     path = one_step(source, sample, MomentGuard(sample, moment_variance(sample, frequency)), taus, progress)
     planes = path.planes[path.asked]
-    sums = tally_rows(sample, taus, claim_planes(sample, planes), threads).sums
+    sums = tally_rows(sample, taus, claim_planes(sample, planes), threads, progress.pause).sums
     return Solution(planes, sums, path.flat[path.asked]), path

@@ -71,20 +71,22 @@ def solve_whole(sample: Sample, tau: float, guess: Floats, core: int = 0) -> Ver
 
 
 @kernel
-def _draw_pilot(lengths: Singles, w: Floats, k: int, rate: float) -> tuple[Integers, Floats]:
+def _draw_pilot(lengths: Singles, w: Floats, k: int, rate: float, first_row: int) -> tuple[Integers, Floats]:
     """Rows drawn with chances that grow with weight and leverage, so that rare dummies are present."""
     rows, weights, count = np.empty(len(w), np.int64), np.empty(len(w)), 0
     for i in range(len(w)):
         chance = min(rate * w[i] * (0.5 + 0.5 * lengths[i] ** 2 / k), 1.0)
-        if abs(jitter(scramble((i + 1) * GOLDEN))) < chance:
+        if abs(jitter(scramble((first_row + i + 1) * GOLDEN))) < chance:
             rows[count], weights[count] = i, w[i] / chance
             count += 1
     return rows[:count], weights[:count]
 
 
-def draw_pilot(sample: Sample, directions: Directions, size: float) -> tuple[Sample, Integers]:
+def draw_pilot(
+    sample: Sample, directions: Directions, size: float, first_row: int = 0
+) -> tuple[Sample, Integers]:
     """A weighted subsample of about `size` rows, and their numbers."""
-    rows, w = _draw_pilot(directions.lengths, sample.w, sample.X.shape[1], size / sample.weight)
+    rows, w = _draw_pilot(directions.lengths, sample.w, sample.X.shape[1], size / sample.weight, first_row)
     X = sample.X.take(rows, axis=0)
     pilot = replace(sample, X=X, y=sample.y[rows], w=w, total=weighted_total(X, w), weight=float(w.sum()))
     return pilot, rows

@@ -52,8 +52,9 @@ class Sample:
 
     def lean(self, tau: float) -> Floats:
         """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
-        mean: Floats = self.total @ self.whitening.whitener
-        return mean * ((1 if tau < 0.5 else -1) / self.weight) + _tie_breaker(len(mean))
+        mean = self.total @ self.whitening.whitener
+        lean: Floats = mean * ((1 if tau < 0.5 else -1) / self.weight) + _tie_breaker(len(mean))
+        return lean
 
 
 @cache
@@ -62,7 +63,7 @@ def _tie_breaker(k: int) -> Floats:
 
 
 def weighted_total(X: Floats, w: Floats) -> Floats:
-    return np.sum([w[chunk] @ X[chunk] for chunk in row_chunks(*X.shape)], axis=0)  # type: ignore[no-any-return]
+    return sum((w[chunk] @ X[chunk] for chunk in row_chunks(*X.shape)), np.zeros(X.shape[1]))
 
 
 def weighted_gram(X: Floats, factors: Floats) -> Floats:
@@ -83,6 +84,11 @@ def least_squares(gram: Floats, response: Floats, whitening: Whitening) -> Float
     """The plane for the sums of w x x' and w y x."""
     whitener = whitening.whitener
     return whitener @ np.linalg.lstsq(whitener.T @ gram @ whitener, response @ whitener)[0]
+
+
+def first_shake(coding: Coding, centre: float, spread: float) -> float:
+    """The shake for a response of that centre and spread, before any residual is known."""
+    return SHAKE * ((spread or abs(centre - coding.y_shift)) / coding.y_unit or 1.0)
 
 
 def level_tolerance(weight: float, typical_weight: float, whitening: Whitening) -> float:
@@ -130,6 +136,5 @@ def prepare(X: Floats, y: Floats, weights: Floats | None, threads: int) -> tuple
         total = weighted_total(X, w)
     weight = float(n if weights is None else w.sum())
     typical = 1.0 if weights is None else min(centre_and_spread(w)[0], weight / n)
-    shake = SHAKE * ((spread or abs(centre - coding.y_shift)) / coding.y_unit or 1.0)
-    tolerance = level_tolerance(weight, typical, whitening)
+    tolerance, shake = level_tolerance(weight, typical, whitening), first_shake(coding, centre, spread)
     return Sample(X, coding.response(y), w, whitening, total, weight, tolerance, shake), coding

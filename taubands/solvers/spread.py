@@ -138,11 +138,11 @@ def _finish(sums: Floats, listed: Floats, order: Integers, count: float) -> Floa
 
 
 def spreads_from(sums: Floats, listed: Floats, count: float) -> Floats:
-    return _finish(sums, listed, listed[:, 2].argsort(), count)
+    return _finish(sums, listed, listed[:, 2].argsort(), float(count))
 
 
 def residual_spreads(residuals: Residuals, count: float) -> Floats:
     """The spread for each plane, in a sample that stands for `count` observations."""
     scales, bins = histogram_scales(residuals.probe()), bin_count(len(residuals.sample.y))
     sums = histogram(residuals, scales, bins)
-    return spreads_from(sums, list_bins(residuals, scales, bins, quartile_bins(sums, count)[0]), count)
+    return spreads_from(sums, list_bins(residuals, scales, bins, quartile_bins(sums, float(count))[0]), count)
