@@ -92,8 +92,11 @@ class _Table:
     def __init__(self, source: Source, names: list[str], options: ReadOptions, limits: Limits) -> None:
         self._source, self._names, self._options, self._limits = source, names, options, limits
         declared = [(options.types or {}).get(name) for name in names]
+        settled = options.model_copy(update={"decimal": options.decimal or "."})
         self._evidence = {
-            j: Evidence(options, kind) for j, kind in enumerate(declared) if kind or not source.typed
+            j: Evidence(settled if j in source.known_decimals else options, kind)
+            for j, kind in enumerate(declared)
+            if kind or not source.typed
         }
         self._rules: dict[int, Rule] = {}
         self._marked: set[int] = set()  # Columns of text in which a marker stood for a missing value.

@@ -90,6 +90,13 @@ def test_a_sheet_is_chosen_and_its_cells_keep_every_digit(read):
     assert "`first` and `second`" in refusal(read, content, sheet=3).message
 
 
+def test_numbers_typed_as_text_follow_their_own_convention(read):
+    rows = [["rate", "pay"], ["0,5", "1.234"], ["1,5", "850"]]
+    assert read(workbook(cover=[["Wages"], ["1988"]], data=rows))[0].rows() == [(0.5, 1234), (1.5, 850)]
+    frame, info = read(workbook(data=[["rate", "pay", "true"], ["0,5", "1.234", 1.234]]))
+    assert (frame["true"][0], codes(info.warnings)) == (1.234, ["ambiguous_number"])
+
+
 def test_records_may_differ_in_their_keys(read):
     late = {"b": {"c": "NA"}, "d": 2.5}
     frame, _ = read(json.dumps([{"a": 1, "b": {"c": 2}}] * 9000 + [late]))

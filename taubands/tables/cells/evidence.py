@@ -138,12 +138,18 @@ class Conventions:
         known = self.decimals if column.best[0].type == "number" else self.date_orders
         if column.best[0].type == "number" and "." in column.example:
             # 1.234 can be a thousand and more only in the files of those who write decimal commas.
-            is_text = read_as.format == "csv"
-            if not is_text or (read_as.separator != ";" and "," not in known):
+            if read_as.format.startswith("json") or (read_as.separator != ";" and "," not in known):
                 known = {"."}
             elif read_as.separator == ",":
                 known = set()
         return next((reading for reading in column.best if known == {reading.style}), None)
+
+
+def _is_point_assumed(column: Evidence, conventions: Conventions, read_as: ReadAs) -> bool:
+    # A workbook's true numbers say nothing of the habits of whoever typed its text.
+    if read_as.format == "excel":
+        return "." in column.example
+    return not conventions.decimals and read_as.separator in ("\t", "|")
 
 
 def _ambiguity(name: str, column: Evidence) -> Notice:
@@ -170,12 +176,7 @@ def decide(name: str, column: Evidence, conventions: Conventions, read_as: ReadA
     reading = conventions.choose(column, read_as)
     if reading is None:
         return Rule(None, problem=_ambiguity(name, column))
-    if (
-        column.differs
-        and reading.style == "."
-        and not conventions.decimals
-        and read_as.separator in ("\t", "|")
-    ):
+    if column.differs and reading.style == "." and _is_point_assumed(column, conventions, read_as):
         message = (
             f"{quoted(name)} has values such as {quoted(column.example)}, which were read with a decimal "
             "point. If the point groups thousands, set the option `decimal` to `,`."

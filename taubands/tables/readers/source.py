@@ -28,6 +28,7 @@ class Source:
     read_as: ReadAs
     typed: bool  # False where every cell is text whose type is still to be told.
     warnings: list[Notice] = field(default_factory=list)
+    known_decimals: set[int] = field(default_factory=set)  # Columns whose numbers the reader spelt itself.
 
 
 class Spool:

@@ -39,6 +39,9 @@ def read_workbook(path: Path, options: ReadOptions, limits: Limits) -> Source:
 
     read_as = ReadAs(format="excel", header_row=header.line, sheet=sheet.name, sheets=workbook.sheet_names)
     source = Source(header.names, batches, read_as, False, header.warnings)
+    source.known_decimals = {
+        j for cells in values for j, value in enumerate(cells) if isinstance(value, float) and value % 1
+    }
     if options.sheet is None and len(workbook.sheet_names) > 1:
         message = (
             f"Read the sheet {quoted(sheet.name)}, of {quoted_list(workbook.sheet_names, 20)}. "
@@ -49,14 +52,19 @@ def read_workbook(path: Path, options: ReadOptions, limits: Limits) -> Source:
 
 
 def _choose_sheet(workbook: CalamineWorkbook, choice: str | int | None) -> CalamineSheet:
-    """By default, the first visible sheet that holds more than one row."""
+    """By default, the first visible sheet that holds a table. One with a single column may be a cover."""
     names = workbook.sheet_names
     if choice is None:
+        narrow = None
         for entry in workbook.sheets_metadata:
             is_shown = entry.typ == SheetTypeEnum.WorkSheet and entry.visible == SheetVisibleEnum.Visible
             if is_shown and (sheet := workbook.get_sheet_by_name(entry.name)).height > 1:
-                return sheet
-        raise no_rows()
+                if sheet.width > 1:
+                    return sheet
+                narrow = narrow or sheet
+        if narrow is None:
+            raise no_rows()
+        return narrow
     # A form or a query string gives a number as text, and a sheet may be named `2024`.
     known = {str(number): name for number, name in enumerate(names, 1)}
     if isinstance(choice, str) or str(choice) not in known:
