@@ -2,27 +2,54 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import pairwise
 
 import numpy as np
 
 from taubands.errors import InputError
 from taubands.inference.resampling import Resampler, replicate_stream
 from taubands.solvers.certificate import LOSS, claim_vertices
-from taubands.solvers.compiled import Floats
+from taubands.solvers.compiled import Floats, kernel
 from taubands.solvers.exact import certify
-from taubands.solvers.onestep import MomentGuard, Path, moment_variance
+from taubands.solvers.onestep import Path, meets_moment_condition, moment_scaling, moment_variance
 from taubands.solvers.preprocessing import Preprocessor, Problem, Stall, draw_pilot
 from taubands.solvers.process import Fitted
 from taubands.solvers.progress import Progress
-from taubands.solvers.sample import weighted_gram
-from taubands.solvers.screen import Anchor, Directions
+from taubands.solvers.rows import times
+from taubands.solvers.sample import Sample, weighted_gram
+from taubands.solvers.screen import Anchor, Directions, View, sum_on_or_below
 from taubands.solvers.threads import in_parallel
-from taubands.solvers.walk import middle_of, outward, walk
+from taubands.solvers.walk import ROWS_PER_RUN, middle_of, outward, walk
 
 _MOST_REDRAWS = 100
 # Past this share of the mean loss, the shake could show in a replicate, so each needs the full proof.
 _HARMLESS_SHAKE = 1e-5
+
+
+@kernel
+def _take_steps(
+    sample: Sample,
+    view: View,
+    taus: Floats,
+    inverses: Floats,
+    scaling: Floats,
+    planes: Floats,
+    j: int,
+    end: int,
+) -> int:
+    """Step from place j towards `end` while the moment condition is met; return the last place reached."""
+    way, below = 1 if end > j else -1, sum_on_or_below(sample, view, planes[j])
+    while j != end:
+        tau = taus[j + way]
+        step = times(inverses[j], tau * sample.total - below)
+        if not np.isfinite(step[0]):
+            break
+        for c in range(len(step)):
+            planes[j + way, c] = planes[j, c] + step[c]
+        below = sum_on_or_below(sample, view, planes[j + way])
+        if not meets_moment_condition(tau, tau * sample.total - below, scaling):
+            break
+        j += way
+    return j
 
 
 class Refitter:
@@ -40,21 +67,17 @@ class Refitter:
         mean_loss = fitted.solution.sums[self.middle, LOSS] / sample.weight
         self.needs_proof = sample.shake > _HARMLESS_SHAKE * mean_loss
         if fitted.path is not None:
-            self.guard = MomentGuard(sample, moment_variance(sample, fitted.weight_kind == "frequency"))
+            variance = moment_variance(sample, fitted.weight_kind == "frequency")
+            self.scaling = moment_scaling(sample, variance) * resampler.shrink
 
     def deviations(self, replicates: range, progress: Progress) -> tuple[Floats, int]:
         """b* - b in working columns (B, J, k), and the number of resamples that were drawn again."""
 
         def refit(replicate: int) -> tuple[Floats, int]:
             weights, redraws = self._draw(replicate)
-            solver, path = (
-                Preprocessor(Problem(self.sample.reweighted(weights), self.anchor)),
-                self.fitted.path,
-            )
+            solver, path, inner = Preprocessor(self._resample(weights)), self.fitted.path, progress.quiet()
             planes = (
-                self._exactly(solver, progress.pause)
-                if path is None
-                else self._by_steps(solver, path, progress.pause)
+                self._exactly(solver, inner) if path is None else self._by_steps(solver, path, inner.pause)
             )
             progress.advance()
             return (planes - self.planes) * self.resampler.shrink, redraws
@@ -75,6 +98,14 @@ class Refitter:
             "/inference/scheme",
         )
 
+    def _resample(self, weights: Floats) -> Problem:
+        """Over many quantiles, it pays to copy the rows that were drawn."""
+        if len(self.planes) < 20 or len(weights) < 4096 or weights.all():
+            return Problem(self.sample.reweighted(weights), self.anchor)
+        drawn = np.flatnonzero(weights)
+        sample = self.sample.subset(drawn, weights[drawn])
+        return Problem(sample, Anchor.at(self.anchor.plane, sample, Directions.of(sample, 1), 1))
+
     def _has_full_rank(self, weights: Floats) -> bool:
         """A few rows of high leverage nearly always show it, without a pass over all."""
         kept = self.witness_rows[weights[self.witnesses] > 0]
@@ -85,7 +116,7 @@ class Refitter:
         return bool(np.linalg.eigvalsh(gram)[0] > 1e-9 * len(weights))
 
     def _first_band(self, solver: Preprocessor, tau: float) -> float:
-        return solver.rows_for_error(tau * (1 - tau) / solver.n) / self.resampler.shrink
+        return solver.rows_for_error(tau * (1 - tau) / len(self.sample.y)) / self.resampler.shrink
 
     def _planes_through(
         self, solver: Preprocessor, taus: Floats, bases: np.ndarray, pause: Callable[[], None]
@@ -96,7 +127,7 @@ class Refitter:
             return certify(solver.problem, taus, bases, 1, pause).planes
         return planes
 
-    def _exactly(self, solver: Preprocessor, pause: Callable[[], None]) -> Floats:
+    def _exactly(self, solver: Preprocessor, progress: Progress) -> Floats:
         taus, middle = self.fitted.taus, self.middle
         bases, start = np.zeros(self.planes.shape, np.int64), self.planes[middle]
         with suppress(Stall):
@@ -104,13 +135,8 @@ class Refitter:
                 taus[middle], start, rows=self._first_band(solver, taus[middle])
             )
         for arm in outward(len(taus), middle):
-            for j, vertex in zip(
-                arm[1:], walk(solver.fork(), taus[arm], start, self.planes[arm]), strict=True
-            ):
-                if vertex is not None:
-                    bases[j] = vertex.basis
-                pause()
-        return self._planes_through(solver, taus, bases, pause)
+            bases[arm[1:]] = walk(solver.fork(), taus[arm], start, progress, self.planes[arm])[1]
+        return self._planes_through(solver, taus, bases, progress.pause)
 
     def _solve_one(
         self, solver: Preprocessor, tau: float, guess: Floats, pause: Callable[[], None]
@@ -123,21 +149,18 @@ class Refitter:
     def _by_steps(self, solver: Preprocessor, path: Path, pause: Callable[[], None]) -> Floats:
         """Newton steps with the full sample's H. One that misses the moment condition is solved exactly."""
         assert solver.screen is not None
-        middle, total, screen = int(path.asked[self.middle]), solver.sample.total, solver.screen
-        planes = np.empty_like(path.planes)
+        middle, planes = int(path.asked[self.middle]), np.empty_like(path.planes)
         planes[middle] = self._solve_one(solver, path.taus[middle], path.planes[middle], pause)
         for arm in outward(len(planes), middle):
-            below = screen.sum_on_or_below(planes[middle])
-            for last, j in pairwise(arm):
-                tau = path.taus[j]
-                planes[j] = planes[last] + path.inverses[last] @ (tau * total - below)
-                stands = bool(np.isfinite(planes[j, 0]))
-                if stands:
-                    below = screen.sum_on_or_below(planes[j])
-                    stands = self.guard.passes(tau, (tau * total - below) * self.resampler.shrink)
-                if not stands:
-                    guess = planes[last] + (path.planes[j] - path.planes[last])
-                    planes[j] = self._solve_one(solver, tau, guess, pause)
-                    below = screen.sum_on_or_below(planes[j])
+            j, way = middle, arm.step
+            while j != arm[-1]:
+                end = arm[min(abs(j - middle) + 1 + ROWS_PER_RUN // solver.n, len(arm) - 1)]
+                j = _take_steps(
+                    solver.sample, solver.screen.view, path.taus, path.inverses, self.scaling, planes, j, end
+                )
+                if j != end:
+                    j += way
+                    guess = planes[j - way] + (path.planes[j] - path.planes[j - way])
+                    planes[j] = self._solve_one(solver, path.taus[j], guess, pause)
                 pause()
         return planes[path.asked]

@@ -15,6 +15,12 @@ _MOST_DESCENTS = 40
 
 
 @kernel
+def core_size(k: int) -> int:
+    """The rows that the simplex nearly always needs, once descent has done what it can."""
+    return 8 * k + 16
+
+
+@kernel
 def merge_equal_rows(X: Floats, y: Floats, w: Floats, rows: Integers) -> tuple[Integers, Floats, Integers]:
     """The first of each set of equal `rows` that have weight, with the set's weight and key."""
     x_bits, y_bits = X.view(np.int64), y.view(np.int64)
@@ -156,21 +162,22 @@ def _sides_hold(rows: Rows, slope: Floats, members: Integers) -> bool:
 
 @kernel
 def solve_band(
-    Qt: Floats, w: Floats, r: Floats, pull: Floats, lean: Floats, tolerance: float, core_size: int
+    Qt: Floats, w: Floats, r: Floats, pull: Floats, lean: Floats, tolerance: float, size: int
 ) -> tuple[int, Floats, Integers]:
     """Return the simplex's status, the whitened move from the plane that gave `r`, and the basis.
 
-    `pull` is tau times the whole sample's sum of w q, less that sum over the rows below the band.
+    `pull` is tau times the whole sample's sum of w q, less that sum over the rows below the band. The
+    first core has about `size` rows.
     """
     k, m = Qt.shape
     side, shortness, score = _sides_and_score(Qt, w, r, pull)
     rows, kinks, move = Rows(Qt, w, r, side), new_kinks(m), np.zeros(k)
-    if m > 2 * core_size:
+    if m > 2 * size:
         stride = _nearest(r[:: 1 + m // 256].copy(), shortness[:: 1 + m // 256].copy(), 32)[1]
         if not _descend(rows, kinks, score, move, stride, tolerance):
             return UNBOUNDED, move, np.full(k, -1)
     while True:
-        members, width = _nearest(r, shortness, core_size if m > 1.5 * core_size else m)
+        members, width = _nearest(r, shortness, size if m > 1.5 * size else m)
         stride = width * min(1.0, 6 * np.sqrt(k) / len(members))
         status, step, basis = simplex(_copy_rows(rows, members), score.copy(), lean, tolerance, stride)
         project(Qt, step, kinks.slope)
@@ -185,4 +192,4 @@ def solve_band(
             if passed < 0:
                 return UNBOUNDED, move, basis
             advance(rows, kinks, passed, step, score, move)
-        core_size = 2 * len(members)
+        size = 2 * len(members)

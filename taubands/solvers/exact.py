@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,10 +40,7 @@ def _along_grid(problem: Problem, taus: Floats, bases: Integers, threads: int, p
     progress.advance()
 
     def follow(arm: range) -> None:
-        for j, vertex in zip(arm[1:], walk(solver.fork(), taus[arm], planes[middle]), strict=True):
-            if vertex is not None:
-                planes[j], bases[j] = vertex
-            progress.advance()
+        planes[arm[1:]], bases[arm[1:]] = walk(solver.fork(), taus[arm], planes[middle], progress)
 
     if len(taus) > 1:
         list(in_parallel(follow, outward(len(taus), middle), threads))
@@ -161,7 +158,7 @@ def _refine(problem: Problem, tau: float, plane: Floats, pause: Callable[[], Non
     for shake in REFINING_SHAKES:
         pause()
         residuals = clean_residuals(sample.X, sample.y, plane)
-        local = replace(sample, y=residuals, shake=shake * (centre_and_spread(residuals)[1] or 1.0))
+        local = sample._replace(y=residuals, shake=shake * (centre_and_spread(residuals)[1] or 1.0))
         anchor = problem.anchor and Anchor.at(origin, local, problem.anchor.directions, 1)
         bases = Preprocessor(Problem(local, anchor)).solve(tau, origin, rows=24 * len(plane)).basis[None]
         _, _, proved, flat = _prove(local, np.array([tau]), bases, 1, pause)

@@ -10,7 +10,7 @@ from taubands.solvers.certificate import claim_planes, tally_rows
 from taubands.solvers.compiled import Floats
 from taubands.solvers.exact import Solution, solve_exactly
 from taubands.solvers.inputs import check_choice, check_data, check_frequencies, check_quantiles
-from taubands.solvers.onestep import LocalSource, MomentGuard, Path, moment_variance, one_step
+from taubands.solvers.onestep import LocalSource, Path, moment_scaling, moment_variance, one_step
 from taubands.solvers.preprocessing import Problem
 from taubands.solvers.process import Fitted, Process
 from taubands.solvers.progress import Progress, Report
@@ -94,7 +94,9 @@ def _solve_by_steps(
 ) -> tuple[Solution, Path]:
     sample = problem.sample
     source = LocalSource(problem, sample.weight if frequency else len(sample.y), threads, progress)
-    path = one_step(source, sample, MomentGuard(sample, moment_variance(sample, frequency)), taus, progress)
+    path = one_step(
+        source, sample, moment_scaling(sample, moment_variance(sample, frequency)), taus, progress
+    )
     planes = path.planes[path.asked]
     sums = tally_rows(sample, taus, claim_planes(sample, planes), threads, progress.pause).sums
     return Solution(planes, sums, path.flat[path.asked]), path

@@ -18,7 +18,7 @@ from taubands.solvers.exact import solve_one
 from taubands.solvers.preprocessing import Preprocessor, Problem
 from taubands.solvers.progress import Progress
 from taubands.solvers.residuals import Residuals
-from taubands.solvers.rows import marked_positions, new_marks, toggle_rows
+from taubands.solvers.rows import inner, marked_positions, new_marks, times, toggle_rows
 from taubands.solvers.sample import Sample, weighted_gram
 from taubands.solvers.walk import middle_of, outward
 
@@ -55,20 +55,21 @@ class Path:
     flat: Marks
 
 
-class MomentGuard:
-    """Tests the moment condition, given the sum of x x' with the squared weights of independent draws."""
+def moment_scaling(sample: Sample, variance: Floats) -> Floats:
+    """The map to moments in their own standard errors, given `moment_variance`."""
+    whitener = sample.whitening.whitener
+    values, vectors = np.linalg.eigh(whitener.T @ variance @ whitener)
+    return np.ascontiguousarray((whitener @ vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]))).T)
 
-    def __init__(self, sample: Sample, variance: Floats) -> None:
-        whitener = sample.whitening.whitener
-        values, vectors = np.linalg.eigh(whitener.T @ variance @ whitener)
-        self._root = whitener @ vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1]) * len(values))
 
-    def passes(self, tau: float, moment: Floats) -> bool:
-        standardised = moment @ self._root
-        return bool(standardised @ standardised <= _LARGEST_MOMENT * tau * (1 - tau))
+@kernel
+def meets_moment_condition(tau: float, moment: Floats, scaling: Floats) -> bool:
+    standardised = times(scaling, moment)
+    return inner(standardised, standardised) <= _LARGEST_MOMENT * len(moment) * tau * (1 - tau)
 
 
 def moment_variance(sample: Sample, frequency: bool) -> Floats:
+    """The sum of x x' with the squared weights of independent draws."""
     return weighted_gram(sample.X, sample.w if frequency else sample.w**2)
 
 
@@ -110,10 +111,10 @@ def fill_gaps(taus: Floats) -> tuple[Floats, Integers]:
 
 
 class _Stepper:
-    def __init__(self, source: Source, sample: Sample, guard: MomentGuard, taus: Floats) -> None:
+    def __init__(self, source: Source, sample: Sample, scaling: Floats, taus: Floats) -> None:
         grid, asked = fill_gaps(taus)
         J, k = len(grid), len(sample.total)
-        self.source, self.sample, self.guard = source, sample, guard
+        self.source, self.sample, self.scaling = source, sample, scaling
         self.path = Path(
             grid, asked, np.empty((J, k)), np.empty((J, k, k)), np.zeros(J, np.uint8), np.zeros(J, np.uint8)
         )
@@ -137,7 +138,7 @@ class _Stepper:
         tau = self.path.taus[j]
         return (
             _loss(tau, self.sides[j]) <= _loss(tau, self.sides[last])
-            and self.guard.passes(tau, self._moment(tau, j))
+            and meets_moment_condition(tau, self._moment(tau, j), self.scaling)
             and math.isfinite(self.path.inverses[j, 0, 0])
         )
 
@@ -154,9 +155,9 @@ class _Stepper:
             self.solve([j for j, _ in failed], path.planes[[last for _, last in failed]])
 
 
-def one_step(source: Source, sample: Sample, guard: MomentGuard, taus: Floats, progress: Progress) -> Path:
+def one_step(source: Source, sample: Sample, scaling: Floats, taus: Floats, progress: Progress) -> Path:
     """Walk the grid. Of `sample`, only the totals and the whitening are used."""
-    stepper = _Stepper(source, sample, guard, taus)
+    stepper = _Stepper(source, sample, scaling, taus)
     path = stepper.path
     middle, asked = int(path.asked[middle_of(taus)]), set(path.asked.tolist())
     stepper.solve([middle], None)

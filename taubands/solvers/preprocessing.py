@@ -6,15 +6,15 @@ side, that is the optimum of the whole sample. If some did, add them; if many di
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from taubands.solvers.band import merge_equal_rows, solve_band, whiten_rows
+from taubands.solvers.band import core_size, merge_equal_rows, solve_band, whiten_rows
 from taubands.solvers.compiled import Floats, Integers, Singles, kernel
 from taubands.solvers.rows import GOLDEN, jitter, scramble
-from taubands.solvers.sample import SHAKE, Sample, weighted_total
+from taubands.solvers.sample import SHAKE, Sample, lean_at, score_at
 from taubands.solvers.screen import Anchor, Directions, Screen
 from taubands.solvers.simplex import OPTIMAL, UNBOUNDED
 from taubands.solvers.whitening import centre_and_spread
@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
 
 
 def solve_rows(
-    sample: Sample, rows: Integers, below_sum: Floats | float, tau: float, guess: Floats, core: int = 0
+    sample: Sample, rows: Integers, below_sum: Floats, tau: float, guess: Floats, core: int = 0
 ) -> Attempt:
     """Solve with `rows` free, those summed in `below_sum` held below the plane, and the rest above."""
     whitener = sample.whitening.whitener
@@ -51,20 +51,13 @@ def solve_rows(
         return Attempt(UNBOUNDED, Vertex(guess, rows), 0.0)
     Qt = np.empty((len(guess), len(rows)))  # NumPy asks for huge pages, which a kernel's arrays lack
     r = whiten_rows(sample.X, sample.y, rows, keys, whitener, guess, sample.shake, Qt)
-    status, move, basis = solve_band(
-        Qt,
-        w,
-        r,
-        sample.score(tau, below_sum),
-        sample.lean(tau),
-        sample.tolerance,
-        core or 8 * len(guess) + 16,
-    )
+    pull, lean = score_at(tau, sample.total, below_sum, whitener), lean_at(tau, sample.total, whitener)
+    status, move, basis = solve_band(Qt, w, r, pull, lean, sample.tolerance, core or core_size(len(guess)))
     return Attempt(status, Vertex(guess + whitener @ move, rows[basis]), math.sqrt(move @ move))
 
 
 def solve_whole(sample: Sample, tau: float, guess: Floats, core: int = 0) -> Vertex:
-    attempt = solve_rows(sample, np.arange(len(sample.y)), 0.0, tau, guess, core)
+    attempt = solve_rows(sample, np.arange(len(sample.y)), np.zeros(len(guess)), tau, guess, core)
     if attempt.status != OPTIMAL:
         raise Stall
     return attempt.vertex
@@ -87,9 +80,7 @@ def draw_pilot(
 ) -> tuple[Sample, Integers]:
     """A weighted subsample of about `size` rows, and their numbers."""
     rows, w = _draw_pilot(directions.lengths, sample.w, sample.X.shape[1], size / sample.weight, first_row)
-    X = sample.X.take(rows, axis=0)
-    pilot = replace(sample, X=X, y=sample.y[rows], w=w, total=weighted_total(X, w), weight=float(w.sum()))
-    return pilot, rows
+    return sample.subset(rows, w), rows
 
 
 @dataclass(frozen=True)
@@ -112,7 +103,7 @@ class Problem:
         # Where X explains nearly all of y, a shake in proportion to y would move the optimum.
         sizes = np.abs(pilot.y - pilot.X @ plane)
         if len(untied := sizes[sizes > 10 * sample.shake]) > len(sizes) / 10:
-            sample = replace(sample, shake=min(sample.shake, SHAKE * centre_and_spread(untied)[0]))
+            sample = sample._replace(shake=min(sample.shake, SHAKE * centre_and_spread(untied)[0]))
         return cls(sample, Anchor.at(plane, sample, directions, threads), pilot)
 
 
@@ -129,9 +120,10 @@ class Preprocessor:
         self.problem, self.sample = problem, problem.sample
         self.screen = screen or (Screen(problem.sample, problem.anchor) if problem.anchor else None)
         self.n, self.k = len(self.sample.y), len(self.sample.total)
+        self.cold_rows = (self.k * self.n) ** (2 / 3)
         # Beyond this, a band costs more than the pass that checks a narrower one.
-        self._wide = max(self.rows_for_error(0.1 / self.n), self.n / 50)
-        self._most_rows, self._crowded = self._wide, False
+        self._wide = max(self.rows_for_error(0.1 / self.n), self.n / 50, 1500.0)
+        self.most_rows, self.crowded = self._wide, False
 
     def fork(self) -> "Preprocessor":
         return Preprocessor(self.problem, self.screen.fork() if self.screen else None)
@@ -159,7 +151,7 @@ class Preprocessor:
             band, width = self._choose_band(screen, rows, width)
             vertex, guess = self._solve_in_band(screen, band, width, tau, guess)
             if vertex is not None:
-                self._most_rows = max(self._wide, 0.8 * self._most_rows, rows)
+                self.most_rows = max(self._wide, 0.8 * self.most_rows, rows)
                 return vertex
             # Every failure must widen the band, or tied data could cycle for ever.
             rows, width = 2 * max(len(band), rows, 12 * self.k), None
@@ -186,10 +178,10 @@ class Preprocessor:
     def _choose_band(self, screen: Screen, rows: float, width: float | None) -> tuple[Integers, float]:
         """The band and its half-width. Where a width that proves itself takes too many rows, fewer serve."""
         chosen = screen.width_for(rows) if width is None else width
-        if width is not None and self._crowded:
-            chosen = min(width, screen.width_for(self._most_rows))
+        if width is not None and self.crowded:
+            chosen = min(width, screen.width_for(self.most_rows))
         band = screen.band(chosen)
         if len(band) > max(2 * rows, self._wide) and screen.sharpen(chosen):
             return self._choose_band(screen, rows, width)
-        self._crowded = width is not None and (chosen < width or len(band) > self._most_rows)
+        self.crowded = width is not None and (chosen < width or len(band) > self.most_rows)
         return band, chosen

@@ -1,5 +1,6 @@
 """Small kernels over rows, shared by the solvers and by inference."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _MIX_1 = 0xBF58476D1CE4E5B9 - 2**64
 _MIX_2 = 0x94D049BB133111EB - 2**64
 _PACK_BYTES = 0x0102040810204080  # a product with it gathers the low bits of eight bytes into the top one
+_COLUMN_FACTORS = np.frombuffer(hashlib.shake_128(b"columns").digest(8 * 64), np.int64) | 1
 
 
 @kernel
@@ -26,9 +28,10 @@ def scramble(value: int) -> int:
 def row_key(x_bits: Integers, y_bits: Integers, i: int) -> int:
     """A hash of row i's contents: equal rows share it, wherever they stand."""
     key = scramble(y_bits[i])
-    for c in range(x_bits.shape[1]):
-        key = (key ^ x_bits[i, c]) * _MIX_1
-        key ^= (key >> 37) & (2**27 - 1)
+    for start in range(0, x_bits.shape[1], len(_COLUMN_FACTORS)):
+        part, key = x_bits[i, start : start + len(_COLUMN_FACTORS)], key * _MIX_2
+        for c in range(len(part)):  # round numbers differ in their top bits only, so fold those down
+            key += (part[c] ^ ((part[c] >> 31) & (2**33 - 1)) ^ ((part[c] >> 52) & 4095)) * _COLUMN_FACTORS[c]
     return scramble(key)
 
 
@@ -95,6 +98,15 @@ def inner(left: Floats, right: Floats) -> float:
     for c in range(len(left)):
         total += left[c] * right[c]
     return total
+
+
+@kernel
+def times(matrix: Floats, vector: Floats) -> Floats:
+    product = np.zeros(len(matrix))
+    for d in range(len(matrix)):
+        for c in range(len(vector)):
+            product[d] += matrix[d, c] * vector[c]
+    return product
 
 
 @kernel

@@ -1,12 +1,12 @@
 """The data as every solver sees them: checked, of full rank, and with a whitening."""
 
-from dataclasses import dataclass, replace
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from taubands.solvers.compiled import Floats, kernel
+from taubands.solvers.compiled import Floats, Integers, kernel
 from taubands.solvers.inputs import refuse_non_finite
+from taubands.solvers.rows import inner, project
 from taubands.solvers.threads import in_parallel, row_chunks
 from taubands.solvers.whitening import (
     Coding,
@@ -23,8 +23,7 @@ from taubands.solvers.whitening import (
 SHAKE = 3e-8  # of the residuals' spread: far above rounding, and far below the gaps between most rows
 
 
-@dataclass(slots=True)
-class Sample:
+class Sample(NamedTuple):
     """Working rows X (n, k), y and w. `total` is the sum of w x, and `weight` that of w.
 
     A slope of the loss under `tolerance`, per unit of whitened distance, counts as level. `shake` is the size
@@ -44,22 +43,30 @@ class Sample:
         """The same rows under other weights, which may be zero."""
         weight = float(w.sum())
         tolerance = self.tolerance * weight / self.weight
-        return replace(self, w=w, total=weighted_total(self.X, w), weight=weight, tolerance=tolerance)
+        return self._replace(w=w, total=weighted_total(self.X, w), weight=weight, tolerance=tolerance)
 
-    def score(self, tau: float, below_sum: Floats | float) -> Floats:
-        """The whitened sum of w (tau - 1[below]) x."""
-        return (tau * self.total - below_sum) @ self.whitening.whitener
-
-    def lean(self, tau: float) -> Floats:
-        """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
-        mean = self.total @ self.whitening.whitener
-        lean: Floats = mean * ((1 if tau < 0.5 else -1) / self.weight) + _tie_breaker(len(mean))
-        return lean
+    def subset(self, rows: Integers, w: Floats) -> "Sample":
+        """Some rows, under new weights."""
+        return self._replace(X=self.X.take(rows, axis=0), y=self.y[rows]).reweighted(w)
 
 
-@cache
-def _tie_breaker(k: int) -> Floats:
-    return 1e-5 * np.sin(np.arange(1.0, k + 1))
+@kernel
+def score_at(tau: float, total: Floats, below_sum: Floats, whitener: Floats) -> Floats:
+    """The whitened sum of w (tau - 1[below]) x."""
+    score = np.empty(len(total))
+    project(whitener, tau * total - below_sum, score)
+    return score
+
+
+@kernel
+def lean_at(tau: float, total: Floats, whitener: Floats) -> Floats:
+    """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
+    lean = np.empty(len(total))
+    project(whitener, total, lean)
+    factor = (1 if tau < 0.5 else -1) / (np.sqrt(inner(lean, lean)) + 1e-300)
+    for c in range(len(lean)):
+        lean[c] = lean[c] * factor + 1e-5 * np.sin(c + 1.0)
+    return lean
 
 
 def weighted_total(X: Floats, w: Floats) -> Floats:

@@ -7,6 +7,7 @@ rounding.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from taubands.solvers.rows import (
     row_fit,
     row_key,
     threshold_for,
+    times,
     toggle_rows,
 )
 from taubands.solvers.sample import Sample
@@ -63,9 +65,29 @@ def _fill_offsets(
         offsets[i] = min(max(residuals[i] / lengths[i], -1e37), 1e37)
 
 
+class View(NamedTuple):
+    """An anchor's arrays, and a screen's own: `below` marks the rows under the band, and `marks` the band."""
+
+    units: Shorts
+    offsets: Singles
+    anchor: Floats
+    blur: float
+    distances: Singles
+    below: Marks
+    below_sum: Floats
+    marks: Marks
+    rows: Integers
+
+
 @kernel
-def _fill_distances(units: Shorts, offsets: Singles, move: Floats, distances: Singles) -> float:
-    """Distances from the plane that lies `move` from the anchor; returns a bound on their rounding."""
+def move_view(view: View, inverse: Floats, plane: Floats) -> float:
+    """Fill in the distances from `plane`, and return a bound on their error: the slack."""
+    units, offsets, distances, move = (
+        view.units,
+        view.offsets,
+        view.distances,
+        times(inverse, plane - view.anchor),
+    )
     single_move, shift = (move / _UNIT).astype(np.float32), np.empty(BLOCK, np.float32)
     block_bytes = units.strides[0]
     for block in range(len(units)):
@@ -77,25 +99,17 @@ def _fill_distances(units: Shorts, offsets: Singles, move: Floats, distances: Si
         source, target = offsets[span], distances[span]
         for i in range(BLOCK):
             target[i] = source[i] - shift[i]
-    return float(np.abs(move).sum() * (0.501 / _UNIT + 1.2e-7 * (len(move) + 4)) + 1e-32)
+    return float(np.abs(move).sum() * (0.501 / _UNIT + 1.2e-7 * (len(move) + 4)) + view.blur + 1e-32)
 
 
 @kernel
-def _split(
-    X: Floats,
-    w: Floats,
-    distances: Singles,
-    width: float,
-    below: Marks,
-    below_sum: Floats,
-    marks: Marks,
-    rows: Integers,
-) -> int:
+def split_view(view: View, X: Floats, w: Floats, width: float) -> int:
     """Bring the set of rows under the band up to date, then list the band in `rows` and return its size."""
-    edge, words = np.float32(min(width, 3e38)), marks.view(np.int64)
+    distances, below, marks, rows = view.distances, view.below, view.marks, view.rows
+    edge, words = np.float32(min(width * (1 + 1e-6), 3e38)), marks.view(np.int64)
     for i in range(len(w)):
         marks[i] = (distances[i] < -edge) ^ below[i]
-    toggle_rows(X, w, rows[: marked_positions(words, rows)], below, below_sum)
+    toggle_rows(X, w, rows[: marked_positions(words, rows)], below, view.below_sum)
     for i in range(len(w)):
         marks[i] = abs(distances[i]) <= edge
     return marked_positions(words, rows)
@@ -113,11 +127,12 @@ def _list_crossed(
 
 
 @kernel
-def _sum_on_or_below(
-    X: Floats, y: Floats, w: Floats, rows: Integers, plane: Floats, inverse: Floats
-) -> Floats:
-    total, rounding = np.zeros(len(plane)), fit_rounding(plane, inverse)
-    for i in rows:
+def sum_on_or_below(sample: Sample, view: View, plane: Floats) -> Floats:
+    """The sum of w x over those rows."""
+    X, y, w, inverse = sample.X, sample.y, sample.w, sample.whitening.inverse
+    doubtful = split_view(view, X, w, move_view(view, inverse, plane))
+    total, rounding = view.below_sum.copy(), fit_rounding(plane, inverse)
+    for i in view.rows[:doubtful]:
         if y[i] - row_fit(X, i, plane) <= rounding:
             for c in range(len(plane)):
                 total[c] += w[i] * X[i, c]
@@ -170,70 +185,70 @@ class Anchor:
 
 
 class Screen:
-    """Follows a moving plane. `below_sum`, of w x under the band, is updated from the rows that change."""
+    """Follows a moving plane. The sum of w x under the band is updated from the rows that change."""
 
     def __init__(self, sample: Sample, anchor: Anchor) -> None:
         size = len(anchor.offsets)
-        self._sample, self._anchor = sample, anchor
-        self._distances, self._rows = np.empty(size, np.float32), np.empty(size, np.int64)
-        self._below, self._marks = np.zeros(size, np.uint8), np.zeros(size, np.uint8)
+        self._sample, self._directions = sample, anchor.directions
         self._plane, self._slack = anchor.plane, 0.0
-        self.below_sum = np.zeros(sample.X.shape[1])
+        self.view = View(
+            anchor.directions.units,
+            anchor.offsets,
+            anchor.plane,
+            anchor.blur,
+            distances=np.empty(size, np.float32),
+            below=np.zeros(size, np.uint8),
+            below_sum=np.zeros(len(anchor.plane)),
+            marks=np.zeros(size, np.uint8),
+            rows=np.empty(size, np.int64),
+        )
+
+    @property
+    def below_sum(self) -> Floats:
+        return self.view.below_sum
 
     def fork(self) -> "Screen":
         """A screen in the same state, for another thread."""
-        twin = Screen(self._sample, self._anchor)
-        twin._below[:], twin.below_sum[:] = self._below, self.below_sum
+        view = self.view
+        twin = Screen(self._sample, Anchor(self._directions, view.anchor, view.offsets, view.blur))
+        twin.view.below[:], twin.view.below_sum[:] = view.below, view.below_sum
         return twin
 
     def move_to(self, plane: Floats) -> None:
-        anchor, sample = self._anchor, self._sample
-        move = sample.whitening.inverse @ (plane - anchor.plane)
-        rounding = _fill_distances(anchor.directions.units, anchor.offsets, move, self._distances)
-        self._plane, self._slack = plane, rounding + anchor.blur
+        self._plane, self._slack = plane, move_view(self.view, self._sample.whitening.inverse, plane)
 
     def sharpen(self, width: float) -> bool:
         """Anchor at the present plane if the slack, not `width`, sets the band: so it is on a mass point."""
         if self._slack <= max(width, 1e3 * _SHARP_BLUR * self._sample.shake, 1e-30):
             return False
-        self._anchor = Anchor.at(self._plane, self._sample, self._anchor.directions, 1, sharp=True)
+        anchor = Anchor.at(self._plane.copy(), self._sample, self._directions, 1, sharp=True)
+        self.view = self.view._replace(offsets=anchor.offsets, anchor=anchor.plane, blur=anchor.blur)
         self.move_to(self._plane)
         return True
 
     def width_for(self, count: float) -> float:
         """The half-width of a band of about `count` rows."""
         stride = max(int(count) // 64, 1)
-        probe = np.abs(self._distances[: len(self._sample.y) : stride], dtype=np.float64)
+        probe = np.abs(self.view.distances[: len(self._sample.y) : stride], dtype=np.float64)
         return threshold_for(probe, int(count / stride) + 1)
 
     def band(self, width: float) -> Integers:
         """The rows that a move of up to `width` could take across. The next call overwrites them."""
-        X, w, edge = self._sample.X, self._sample.w, width * (1 + 1e-6) + self._slack
-        return self._rows[
-            : _split(X, w, self._distances, edge, self._below, self.below_sum, self._marks, self._rows)
-        ]
-
-    def sum_on_or_below(self, plane: Floats) -> Floats:
-        """The sum of w x over those rows."""
-        sample = self._sample
-        self.move_to(plane)
-        doubtful = self.band(0.0)
-        return self.below_sum + _sum_on_or_below(
-            sample.X, sample.y, sample.w, doubtful, plane, sample.whitening.inverse
-        )
+        return self.view.rows[: split_view(self.view, self._sample.X, self._sample.w, width + self._slack)]
 
     def crossed(self, plane: Floats, band: Integers) -> Integers:
         """Move to `plane`, and list the rows outside the present `band` that may have left their side."""
         self.move_to(plane)
-        rows = self._rows[len(band) :]
+        view, rows = self.view, self.view.rows[len(band) :]
         return rows[
-            : _list_crossed(self._sample.w, self._distances, self._slack, self._below, self._marks, rows)
+            : _list_crossed(self._sample.w, view.distances, self._slack, view.below, view.marks, rows)
         ]
 
     def admit(self, band: Integers, crossed: Integers) -> Integers:
         """The `band` with the rows that `crossed` just listed."""
+        view = self.view
         toggle_rows(
-            self._sample.X, self._sample.w, crossed[self._below[crossed] == 1], self._below, self.below_sum
+            self._sample.X, self._sample.w, crossed[view.below[crossed] == 1], view.below, view.below_sum
         )
-        self._marks[crossed] = 1
-        return self._rows[: len(band) + len(crossed)]
+        view.marks[crossed] = 1
+        return view.rows[: len(band) + len(crossed)]

@@ -1,6 +1,7 @@
 """Coordinates in which the design's columns are orthonormal, and the way back to the caller's columns."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +17,7 @@ _REDUNDANT, _ROUNDING = 1e-9, 1e-14
 _PROBE_ROWS = 101
 
 
-@dataclass(slots=True)
-class Whitening:
+class Whitening(NamedTuple):
     """Q = X @ whitener has Q'Q = n I. Rounding in a sum of rows of X grows by `amplification` in Q."""
 
     whitener: Floats
@@ -76,7 +76,7 @@ class Coding:
 
     def coefficients(self, planes: Floats) -> Floats:
         """Working planes (..., k) as the caller's coefficients; redundant columns get zero."""
-        full = self.differences(planes)
+        full = self.differences(planes) + 0.0  # no negative zero
         if self.y_shift:
             full[..., 0] += self.y_shift / self.constant
         return full

@@ -7,7 +7,6 @@ tally the certificate.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -44,7 +43,7 @@ class _Search:
             frame,
         )
         self.n, self.k = overview.n, overview.k
-        self.sample = replace(overview.sample, shake=float(frame["shake"]))
+        self.sample = overview.sample._replace(shake=float(frame["shake"]))
 
     @cached_property
     def pilot(self) -> Sample:
@@ -113,7 +112,7 @@ class _Search:
                 "bands", lambda: {**self.frame, "planes": planes[batch], "widths": widths[batch]}
             )
         )
-        near = replace(self.sample, X=found["X"], y=found["y"], w=found["w"])
+        near = self.sample._replace(X=found["X"], y=found["y"], w=found["w"])
         for place, (j, below_sum) in enumerate(zip(batch, found["below_sums"].sum(axis=0), strict=True)):
             self.rounds.workspace.report("fit", place, len(batch))
             band = np.flatnonzero(found["places"] == place)
@@ -161,7 +160,7 @@ class _Search:
         """The vertices, and which of them are proved optimal."""
         rows = self.rounds.once(f"{self.name}/bases", self._find_bases)
         held, bases = (
-            replace(self.sample, X=rows["X"], y=rows["y"]),
+            self.sample._replace(X=rows["X"], y=rows["y"]),
             np.arange(len(rows["y"])).reshape(-1, self.k),
         )
         claim = claim_vertices(held, bases)

@@ -22,7 +22,7 @@ from taubands.solvers.compiled import Floats, Marks
 from taubands.solvers.density import invert_densities, kernel_widths
 from taubands.solvers.exact import Solution
 from taubands.solvers.notices import fallback_notices, mass_point_notices
-from taubands.solvers.onestep import Evidence, MomentGuard, Path, one_step
+from taubands.solvers.onestep import Evidence, Path, moment_scaling, one_step
 from taubands.solvers.progress import Progress
 from taubands.solvers.residuals import Residuals
 from taubands.solvers.sample import least_squares
@@ -82,9 +82,9 @@ class _Coordinator:
         return solution.planes[np.argsort(order)], solution.flat[np.argsort(order)]
 
     def _walk(self) -> Path:
-        guard = MomentGuard(self.sample, self.overview.moments["variance"])
+        scaling = moment_scaling(self.sample, self.overview.moments["variance"])
         stored = self.rounds.once(
-            "path", lambda: pack("path", one_step(self, self.sample, guard, self.taus, Progress(None, 0)))
+            "path", lambda: pack("path", one_step(self, self.sample, scaling, self.taus, Progress(None, 0)))
         )
         return unpack("path", Path, stored)
 

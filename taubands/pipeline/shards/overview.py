@@ -90,7 +90,7 @@ class Overview:
                 if name in survey
             },
             **pack("coding", coding),
-            **pack("whitening", whitening),
+            **whitening._asdict(),
             "total": np.zeros(len(coding.columns)),  # a shard never needs it
             "tolerance": np.array(level_tolerance(weight, weight / self.n, whitening)),
             "shake": np.array(first_shake(coding, centre, spread)),

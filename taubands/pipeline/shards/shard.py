@@ -38,7 +38,7 @@ def unpack_labels(array: np.ndarray) -> pl.Series:
 def sample_of(rows: Rows, setup: Arrays) -> Sample:
     """Some working rows, with the whitening and totals of the whole sample."""
     numbers = (own(setup[name]) for name in ("total", "weight", "tolerance", "shake"))
-    return Sample(*rows, unpack("whitening", Whitening, setup), *numbers)
+    return Sample(*rows, Whitening(*(own(setup[name]) for name in Whitening._fields)), *numbers)
 
 
 def _cached(path: Path, build: Callable[[], np.ndarray]) -> np.ndarray:

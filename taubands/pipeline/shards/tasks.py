@@ -1,7 +1,6 @@
 """What a shard can be asked. Each reply is a sum over its rows, or a few of them."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -38,7 +37,7 @@ def answer(workspace: Workspace, index: int) -> None:
 def shifted(sample: Sample, request: Arrays) -> Sample:
     """The sample with the request's shake, and with its residuals from `origin` as y if there is one."""
     y = clean_residuals(sample.X, sample.y, request["origin"]) if "origin" in request else sample.y
-    return replace(sample, y=y, shake=float(request.get("shake", sample.shake)))
+    return sample._replace(y=y, shake=float(request.get("shake", sample.shake)))
 
 
 def _survey(shard: Shard, request: Arrays) -> Arrays:
