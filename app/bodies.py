@@ -1,16 +1,19 @@
 """Reading a request's body within a limit, and JSON bodies strictly."""
 
+import asyncio
 from collections.abc import AsyncIterator, Callable, Coroutine
 from typing import Any, Literal
 
 from fastapi import Request, Response
 from fastapi.routing import APIRoute
 from pydantic_core import from_json
+from starlette.requests import ClientDisconnect
 
 from taubands.errors import InputError, LimitError
 from taubands.store.settings import Settings
 
 Kind = Literal["request", "upload"]
+_SILENT_SECONDS = 120
 
 
 def check_size(size: int, kind: Kind, settings: Settings) -> None:
@@ -20,11 +23,20 @@ def check_size(size: int, kind: Kind, settings: Settings) -> None:
         raise LimitError(message, f"{kind}_too_large")
 
 
+async def _next_chunk(chunks: AsyncIterator[bytes]) -> bytes:
+    """A caller that has gone silent must not hold its scratch space for ever."""
+    try:
+        async with asyncio.timeout(_SILENT_SECONDS):
+            return await anext(chunks, b"")
+    except TimeoutError:
+        raise ClientDisconnect from None
+
+
 async def bounded(request: Request, kind: Kind, settings: Settings, slack: int = 0) -> AsyncIterator[bytes]:
     """The body's chunks. One that is declared too large is refused before any of it is read."""
     check_size(int(request.headers.get("content-length", 0)) - slack, kind, settings)
-    received = 0
-    async for chunk in request.stream():
+    received, chunks = 0, request.stream()
+    while chunk := await _next_chunk(chunks):
         received += len(chunk)
         check_size(received - slack, kind, settings)
         yield chunk

@@ -79,7 +79,7 @@ def _diagnose(error: BaseException) -> Failure:
         message = f"{error.detail}. /openapi.json lists the routes."
         return Failure(code=code, message=message, status=error.status_code)
     if isinstance(error, ClientDisconnect):
-        return Failure(code="incomplete_body", message="The request ended before its body did.", status=400)
+        return Failure(code="incomplete_body", message="The body broke off or stalled.", status=400)
     if is_outage(error):
         message = "The job store is not available just now. Accepted jobs are safe; try again shortly."
         return Failure(code="store_unavailable", message=message, status=503)
@@ -109,7 +109,7 @@ def _allowed_methods(request: Request) -> list[str]:
     """Starlette names those of the first matching route alone."""
     return [
         method
-        for method in ("GET", "POST", "DELETE")
+        for method in ("GET", "HEAD", "POST", "DELETE")
         if any(
             route.matches({**request.scope, "method": method})[0] == Match.FULL
             for route in request.app.routes

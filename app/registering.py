@@ -7,7 +7,7 @@ import polars as pl
 from taubands.errors import InputError, LimitError
 from taubands.store.files import filesystem, is_remote
 from taubands.store.records import Source
-from taubands.store.sources import scan_sources, stamp
+from taubands.store.sources import scan_sources, stamps
 from taubands.store.store import Store
 from taubands.tables.info import ReadAs, TableInfo
 from taubands.tables.ingest import describe
@@ -32,6 +32,11 @@ def _is_under(path: str, prefix: str) -> bool:
     return f"{path}/".startswith(prefix.rstrip("/") + "/")
 
 
+def _check_count(files: int) -> None:
+    if files > _MAX_FILES:
+        raise LimitError(f"A dataset may have {_MAX_FILES:,} files.", "too_many_files", "/paths")
+
+
 class Registrar:
     def __init__(self, store: Store, owner: str) -> None:
         allowed = (_canonical(prefix) for name, prefix in store.settings.register_prefixes if name == owner)
@@ -44,8 +49,7 @@ class Registrar:
         found: dict[str, Source] = {}
         for index, path in enumerate(paths):
             found |= {source.url: source for source in self._expand(path, f"/paths/{index}")}
-            if len(found) > _MAX_FILES:
-                raise LimitError(f"A dataset may have {_MAX_FILES:,} files.", "too_many_files", "/paths")
+            _check_count(len(found))
         if len({is_remote(url) for url in found}) > 1:
             raise InputError("The files must be all local or all on S3.", "invalid_field", "/paths")
         return list(found.values())
@@ -68,12 +72,13 @@ class Registrar:
             else:
                 names = sorted(name for name in files.find(url) if name.endswith(".parquet"))
                 urls = [self._admit(scheme + name, pointer) for name in names]
-            sources = [Source(url=url, stamp=stamp(files.info(url))) for url in urls]
         except (FileNotFoundError, NotADirectoryError, PermissionError):
-            sources = []
-        if not sources:
+            urls = []
+        _check_count(len(urls))
+        found = stamps(urls)
+        if not found or None in found:
             raise InputError("No readable Parquet file is at this path.", "file_not_found", pointer)
-        return sources
+        return [Source(url=url, stamp=str(stamp)) for url, stamp in zip(urls, found, strict=True)]
 
     def describe(self, sources: list[Source]) -> TableInfo:
         try:

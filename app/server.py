@@ -1,5 +1,6 @@
 """The API process. The launcher opens the listening socket and passes its descriptor."""
 
+import logging
 import socket
 import sys
 
@@ -8,6 +9,8 @@ import uvicorn
 from app.application import create_app
 from taubands.store.logs import configure_logging
 from taubands.store.settings import load_settings
+
+logger = logging.getLogger(__name__)
 
 
 def main() -> None:
@@ -25,4 +28,6 @@ def main() -> None:
         timeout_graceful_shutdown=5,
     )
     server: uvicorn.Server = uvicorn.Server(config)
-    server.run(sockets=[socket.socket(fileno=int(sys.argv[1]))])
+    listener = socket.socket(fileno=int(sys.argv[1]))
+    logger.info("listening", extra={"host": settings.host, "port": listener.getsockname()[1]})
+    server.run(sockets=[listener])

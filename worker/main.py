@@ -12,8 +12,9 @@ from contextlib import suppress
 from typing import Any
 
 import redis
-from celery import signals
 from celery.exceptions import SecurityWarning
+from celery.worker import state
+from celery.worker.consumer import Consumer
 
 from taubands.store.keeper import Keeper, repeat
 from taubands.store.leases import WORKER_LOST
@@ -32,10 +33,14 @@ _CELERY_SETTINGS = {
     "worker_proc_alive_timeout": 1800,  # The first start compiles the kernels.
     "worker_lost_wait": 0.5,
     "worker_enable_remote_control": False,
-    "broker_connection_max_retries": None,
-    "broker_connection_retry_on_startup": True,
     "broker_channel_error_retry": True,
 }
+
+
+class PromptConsumer(Consumer):  # type: ignore[misc]
+    def ensure_connected(self, connection: Any) -> Any:
+        """Celery's own pauses grow to 30 s, for which a worker would sit idle after an outage."""
+        return connection.ensure_connection(interval_start=1, interval_step=0, callback=state.maybe_shutdown)
 
 
 def _pid(holder: str) -> int:
@@ -71,7 +76,13 @@ class Pool:
                 logger.warning("pool process died", extra={"job_id": leases.give_back(holder, WORKER_LOST)})
                 leases.withdraw(holder)
 
-    def begin_shutdown(self, **_: Any) -> None:
+    def handle_signals(self, *_: object) -> None:
+        """In place of Celery's handlers, which would wait for a part however long it takes."""
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
+            signal.signal(number, self._begin_shutdown)
+
+    def _begin_shutdown(self, *_: object) -> None:
+        state.should_stop = 0  # Take no more messages.
         if not self._stopping.is_set():
             self._stopping.set()
             threading.Thread(target=self._shut_down, name="shutdown").start()
@@ -105,18 +116,19 @@ def main() -> None:
 
     pool = Pool(store, worker_id)
     pool.watch()
-    signals.worker_shutting_down.connect(pool.begin_shutdown)
     celery = make_celery(settings.required_redis_url(), loader=Loader)
     celery.conf.update(_CELERY_SETTINGS)
     warnings.simplefilter("ignore", SecurityWarning)  # As root, it recommends an option that we lack.
     worker = celery.Worker(
         hostname=f"taubands@{worker_id}",
         concurrency=settings.workers,
+        consumer_cls=PromptConsumer,
         quiet=True,
         redirect_stdouts=False,
         without_gossip=True,
         without_mingle=True,
         without_heartbeat=True,
     )
+    worker.install_platform_tweaks = pool.handle_signals
     worker.start()
     raise SystemExit(worker.exitcode)

@@ -2,8 +2,9 @@
 
 import logging
 import time
-from contextlib import suppress
-from functools import lru_cache
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import lru_cache, partial
 
 from taubands.errors import TaubandsError
 from taubands.pipeline.parts import FIRST_PART, FanOut, Finished
@@ -29,8 +30,8 @@ _OUT_OF_MEMORY = Failure(
 def run_waiting_parts(store: Store, holder: str) -> None:
     while lease := patiently(lambda: store.leases.claim(holder)):
         started = time.monotonic()
-        with Heartbeat(store.leases, lease) as heartbeat:
-            outcome = _settle(store, lease, heartbeat)
+        with ExitStack() as afterwards, Heartbeat(store.leases, lease) as heartbeat:
+            outcome = _settle(store, lease, partial(_run, store, lease, heartbeat, afterwards))
         seconds = round(time.monotonic() - started, 3)
         level = logging.DEBUG if outcome == "finished" and lease.part != FIRST_PART else logging.INFO
         details = {"job_id": lease.job_id, "part": lease.part.name, "outcome": outcome, "seconds": seconds}
@@ -39,10 +40,10 @@ def run_waiting_parts(store: Store, holder: str) -> None:
             patiently(lambda: store.jobs.mark_untidy(lease.job_id))
 
 
-def _settle(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
+def _settle(store: Store, lease: Lease, run: Callable[[], str]) -> str:
     """Run the part and record how it ended. Returns a word for the log."""
     try:
-        return _run(store, lease, heartbeat)
+        return run()
     except LeaseEnded:
         return "stopped"
     except (SystemExit, KeyboardInterrupt):  # A planned stop costs no try.
@@ -59,21 +60,18 @@ def _settle(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
         return unexpected.code
 
 
-def _run(store: Store, lease: Lease, heartbeat: Heartbeat) -> str:
+def _run(store: Store, lease: Lease, heartbeat: Heartbeat, afterwards: ExitStack) -> str:
     spec, dataset = patiently(lambda: _inputs(store, lease.job_id))
     if lease.part == FIRST_PART:
         store.datasets.check(dataset)
     workspace = PartWorkspace(store, lease, dataset, heartbeat)
-    try:
-        with heartbeat.interruptible():
-            outcome = run_part(lease.part, spec.model_copy(deep=True), workspace)
-        if isinstance(outcome, Finished) and dataset.sources:
-            store.datasets.check(dataset)
-        if not workspace.commit(outcome):
-            return "stopped"
-    finally:
-        with suppress(OSError):
-            workspace.abandon()
+    afterwards.callback(workspace.close)
+    with heartbeat.interruptible():
+        outcome = run_part(lease.part, spec.model_copy(deep=True), workspace)
+    if isinstance(outcome, Finished) and dataset.sources:
+        store.datasets.check(dataset)
+    if not workspace.commit(outcome):
+        return "stopped"
     if isinstance(outcome, FanOut):
         survey = patiently(store.leases.survey)
         store.queue.wake(min(survey.waiting_parts, survey.workers - survey.running_parts) - 1)

@@ -7,6 +7,7 @@ import os
 import signal
 import threading
 import time
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -46,20 +47,13 @@ def _run_parts() -> None:
 
 
 def _load_kernels() -> None:
-    """One process of a worker compiles and caches them. The others wait, then load the cache together."""
-    from taubands.pipeline.warm import warm_up
+    """One process at a time for each installation, so that the first compiles and the rest load its cache."""
+    from taubands.pipeline import warm
 
-    folder, worker_id = _store().settings.data_dir, os.environ[WORKER_ID_VARIABLE]
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "kernels.lock").open("a+") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        lock.seek(0)
-        if lock.read() != worker_id:
-            warm_up()
-            lock.truncate(0)
-            lock.write(worker_id)
-            return
-    warm_up()
+    with open(warm.__file__, "rb") as lock:
+        with suppress(OSError):  # Some network file systems lock only files that are open for writing.
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        warm.warm_up()
 
 
 def _prepare(**_: Any) -> None:

@@ -1,6 +1,7 @@
 """The pipeline's Workspace for one try at one part."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ class PartWorkspace:
         self._store, self._lease, self._dataset = store, lease, dataset
         self._saved: dict[str, bytes] = {}
         self._discarded: set[str] = set()
+        self._unused: list[str] = []
         self._serial = count()
         self._cache = Cache(store.settings)
         self._used_cache = False
@@ -78,16 +80,21 @@ class PartWorkspace:
         freed = patiently(
             lambda: self._store.leases.finish(self._lease, saved, self._discarded, fan_out, size)
         )
-        for path in freed or ():
-            self._store.files.remove(path)
+        self._unused += freed or ()
         return freed is not None
 
-    def abandon(self) -> None:
+    def close(self) -> None:
+        """Remove the files that the commit freed, or without one, those that this try wrote."""
+        self._drop_all()
+        with suppress(Exception):  # What is left goes when the job ends.
+            self._store.files.remove_files(self._unused)
+
+    def _drop_all(self) -> None:
         for blob in list(self._saved):
             self._drop(blob)
 
     def _put_result(self, finished: Finished) -> int:
-        self.abandon()
+        self._drop_all()
         named = {"draws": finished.draws, "covariances": finished.covariances}
         arrays = encode_arrays({name: array for name, array in named.items() if array is not None})
         document = finished.result.model_dump_json().encode()
@@ -102,4 +109,4 @@ class PartWorkspace:
     def _drop(self, blob: str) -> None:
         reference = self._saved.pop(blob, b"")
         if reference.startswith(b"@"):
-            self._store.files.remove(reference[1:].decode())
+            self._unused.append(reference[1:].decode())

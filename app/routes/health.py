@@ -11,12 +11,14 @@ from taubands.version import VERSION
 router = APIRouter(tags=["operations"], responses=documented(403))
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def get_health() -> Health:
     """Answers while the API process is alive."""
     return Health(version=VERSION)
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=documented(503))
 def get_readiness(call: Caller) -> Readiness:
     """Answers 200 when Redis does and a worker has its kernels loaded."""

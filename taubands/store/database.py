@@ -10,12 +10,8 @@ from redis.asyncio.retry import Retry as AsyncRetry
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-_CONNECTION: dict[str, Any] = {
-    "protocol": 2,
-    "socket_connect_timeout": 2,
-    "socket_timeout": 5,
-    "max_connections": 1000,
-}
+TIMEOUTS = {"socket_connect_timeout": 2, "socket_timeout": 5}
+_CONNECTION: dict[str, Any] = TIMEOUTS | {"protocol": 2, "max_connections": 1000}
 _SCRIPT_FILES = ("common", "datasets", "jobs", "leases")
 _DISPATCH = "return cjson.encode(operations[ARGV[1]](cjson.decode(ARGV[2])))"
 

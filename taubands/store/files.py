@@ -4,7 +4,7 @@ import errno
 import os
 import secrets
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -123,3 +123,10 @@ class Files:
                 shutil.rmtree(self.url(path), ignore_errors=True)
             else:
                 os.remove(self.url(path))
+
+    def remove_files(self, paths: Collection[str]) -> None:
+        if not is_remote(self.root):
+            for path in paths:
+                self.remove(path)
+        elif paths:
+            self._filesystem.rm([self.url(path) for path in paths])

@@ -79,9 +79,10 @@ class Jobs(Catalog[JobRecord]):
         references = self._database.redis.hvals(key("job", job_id, "blobs"))
         kept = {reference[1:].decode() for reference in references if reference.startswith(b"@")}
         folder = job_folder(job_id)
-        unused = {f"{folder}/{name}" for name in self._files.names(folder)} - kept if kept else {folder}
-        for path in unused:
-            self._files.remove(path)
+        if kept:
+            self._files.remove_files({f"{folder}/{name}" for name in self._files.names(folder)} - kept)
+        else:
+            self._files.remove(folder)
 
     def claim_webhook(self, hide_seconds: float) -> str | None:
         return self._database.run("claim_webhook", hide_ms=round(hide_seconds * 1000)).get("id")

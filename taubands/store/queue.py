@@ -11,7 +11,7 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 from celery import Celery
 
-from taubands.store.database import key
+from taubands.store.database import TIMEOUTS, key
 
 TASK = "taubands.run_parts"
 QUEUE = key("queue")
@@ -34,7 +34,7 @@ def make_celery(redis_url: str, **options: Any) -> Any:
         broker_read_url=_broker_url(redis_url),
         broker_write_url=_broker_url(redis_url),
         broker_use_ssl={"ssl_cert_reqs": ssl.CERT_REQUIRED} if verify else None,
-        broker_transport_options={"socket_connect_timeout": 2, "socket_timeout": 5, "max_retries": 0},
+        broker_transport_options=TIMEOUTS | {"socket_keepalive": True, "max_retries": 0},
         task_default_queue=QUEUE,
         task_ignore_result=True,
         task_publish_retry=False,

@@ -1,7 +1,7 @@
 """Parquet files where they lie: scanning them, and noticing when a registered one changes."""
 
 import os
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 
@@ -18,17 +18,23 @@ def scan_sources(urls: list[str]) -> pl.LazyFrame:
     return pl.scan_parquet(urls, glob=False, hive_partitioning=False, storage_options=options)
 
 
-def stamp(info: dict[str, Any]) -> str:
-    return f"{info['size']}:{info.get('ETag') or info.get('mtime')}"
+def _stamp(url: str) -> str | None:
+    try:
+        info = filesystem(url).info(url)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        return None
+    return f"{info['size']}:{info.get('ETag') or info.get('mtime')}" if info["type"] == "file" else None
+
+
+def stamps(urls: list[str]) -> list[str | None]:
+    """For each file, a text that changes when it does; None if there is no such file."""
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(_stamp, urls))
 
 
 def check_unchanged(sources: list[Source]) -> None:
-    for source in sources:
-        try:
-            unchanged = stamp(filesystem(source.url).info(source.url)) == source.stamp
-        except FileNotFoundError:
-            unchanged = False
-        if not unchanged:
+    for source, stamp in zip(sources, stamps([source.url for source in sources]), strict=True):
+        if stamp != source.stamp:
             raise ConflictError(
                 f"{source.url} has changed or gone since it was registered. Register the files again.",
                 "dataset_changed",

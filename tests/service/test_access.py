@@ -63,6 +63,7 @@ def test_a_name_may_hold_two_keys(guarded, anns):
 def test_health_routes_need_no_key_and_take_any_host(guarded, path):
     with Api(guarded.url) as api:
         assert api.http.get(path, headers={"Host": "taubands.example"}).status_code == 200
+        assert not path.endswith("z") or api.http.head(path).status_code == 200
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from benchmarks.harness import (
     until,
 )
 from taubands.examples import CPS_1988, ENGEL
-from tests.service.support import BOOTSTRAP, ENGEL_MODEL, QUICK, WAGE_MODEL, digits, problem
+from tests.service.support import BOOTSTRAP, ENGEL_MODEL, QUICK, VALKEY, WAGE_MODEL, digits, problem
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 
@@ -122,8 +122,8 @@ def s3(stack, tmp_path):
     return client
 
 
-def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, system_redis, service, cps):
-    redis, port = stack.enter_context(RedisServer(tmp_path / "redis", system_redis)), free_port()
+def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, service, cps):
+    redis, port = stack.enter_context(RedisServer(tmp_path / "redis", VALKEY)), free_port()
     shared = {"redis_url": redis.url, "storage_url": "s3://bucket/taubands", "workers": 1, "threads": 1}
     shared |= {"port": port, "register_prefixes": "local:s3://bucket", "log_level": "debug"}
     for role, name in [("api", "api"), ("worker", "one"), ("worker", "two")]:
@@ -143,6 +143,7 @@ def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, sy
     whole = service.result(service.run(cps, WAGE_MODEL, **fields))
     objectives = [result["diagnostics"]["objective"] for result in (api.result(job), whole)]
     np.testing.assert_allclose(*objectives, rtol=1e-9)
+    assert api.result(job)["spec"]["shards"] == 3
     refit = api.run(dataset, WAGE_MODEL, **BOOTSTRAP)
     assert digits(api.result(refit)) == digits(service.result(service.run(cps, WAGE_MODEL, **BOOTSTRAP)))
     assert all("part ended" in (tmp_path / f"{name}.log").read_text() for name in ("one", "two"))

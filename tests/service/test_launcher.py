@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from benchmarks.harness import ROOT, START_SECONDS, TAUBANDS, environment, is_running, stop, until
+from taubands.launcher.embedded import Embedded
 from taubands.store.settings import Settings
 
 
@@ -43,6 +44,7 @@ def test_the_demo_runs_beside_a_users_own_modules_and_ends_with_its_launcher(tmp
             until(lambda: not any(map(is_running, pids)), 60)
     finally:
         stop(launcher)
+        Embedded(folder / "taubands-data").clean_up()
 
 
 def test_a_second_launcher_on_one_folder_is_told_where_the_first_is(service):

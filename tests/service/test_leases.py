@@ -107,6 +107,7 @@ def test_a_discard_takes_effect_only_with_its_part(bench):
     retry.discard("input")
     retry.discard("never saved")
     retry.commit(blocks(0, 1))
+    retry.close()
     assert bench.files() == []
     with pytest.raises(KeyError):
         take(bench)[1].load("input")
