@@ -70,7 +70,7 @@ def rejections(n, seed):
 
 
 def misses(rates):
-    """Cells from n = 500 that are neither near the paper's nor nearer the level, and one-step cells at 100."""
+    """Cells from n = 500 that are neither near the paper nor nearer the level, and one-step ones at 100."""
     for name, cells in PAPER.items():
         for cell, figures in cells.items():
             for n, theirs in zip(SIZES[1:], np.array(figures[1:]) / 100, strict=True):

@@ -95,7 +95,7 @@ def _learn(sample: Sample, trail: Trail, j: int, guess: Floats, informative: boo
 
 @kernel
 def _try_band(sample: Sample, view: View, trail: Trail, j: int, guess: Floats, count: int) -> float:
-    """Solve on the band that `view` lists, into place j. Returns the distance moved, or NaN for no optimum."""
+    """Solve on the band that `view` lists, into place j; return the distance moved, or NaN if unsolved."""
     X, y, whitener, tau, k = sample.X, sample.y, sample.whitening.whitener, trail.taus[j], len(guess)
     rows, w, keys = merge_equal_rows(X, y, sample.w, view.rows[:count])
     if len(rows) < k:
