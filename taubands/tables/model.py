@@ -106,9 +106,9 @@ class _Levels:
     def add(self, rows: Rows, counts: np.ndarray | None) -> None:
         values = rows.categories(self._node)
         self._dtype = values.dtype
-        distinct = values.unique(maintain_order=True)
+        distinct, sizes = values.value_counts().get_columns()
         if len(distinct) <= self._limits.max_design_columns:
-            self._sizes.update(dict(zip(distinct, values.unique_counts(), strict=True)))
+            self._sizes.update(dict(zip(distinct, sizes, strict=True)))
         if (size := max(len(distinct), len(self._sizes))) > self._limits.max_design_columns:
             cause = f"{quoted(label(self._node))} has {size:,} levels or more"
             raise too_wide(cause, self._limits, self._pointer)
