@@ -170,7 +170,7 @@ def walk(
     while j < J:
         reached, end = j, min(j + 1 + ROWS_PER_RUN // n, next(place for place in cold if place >= j))
         if solver.screen is not None and not solver.crowded:
-            reached = _run_proved(solver.sample, solver.screen.view, trail, j, end, solver.most_rows)
+            reached = _run_proved(solver.sample, solver.screen.view, trail, j, end, float(solver.most_rows))
         if reached < end or reached == j:
             _solve_carefully(solver, trail, reached, reached in cold)
             reached += 1
