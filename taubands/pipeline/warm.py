@@ -9,9 +9,11 @@ import polars as pl
 
 from taubands.limits import Limits
 from taubands.pipeline.local import LocalWorkspace
+from taubands.solvers.compiled import Floats
 from taubands.solvers.exact import rescue
 from taubands.solvers.preprocessing import Problem
 from taubands.solvers.sample import prepare
+from taubands.solvers.screen import Screen
 from taubands.spec import Spec
 
 _JOBS: list[dict[str, Any]] = [
@@ -29,8 +31,18 @@ def warm_up() -> None:
         for options in _JOBS:
             spec = Spec(formula="y ~ x + half", quantiles=[0.49, 0.5, 0.51], **options)
             LocalWorkspace(frame, Limits(), 1, Path(folder)).run(spec)
-    sample, _ = prepare(np.column_stack([np.ones(600), x]), y, None, 1)
-    rescue(Problem(sample), 0.5, np.zeros(2), lambda: None)
+    _warm_rare_paths(np.column_stack([np.ones(600), x]), y)
+
+
+def _warm_rare_paths(X: Floats, y: Floats) -> None:
+    """Those that only hard data take: repairing a band, and solving again after a failed proof."""
+    problem, plane = Problem.around(0.5, prepare(X, y, None, 1)[0], 2, 1), np.zeros(2)
+    assert problem.anchor is not None
+    screen = Screen(problem.sample, problem.anchor)
+    screen.move_to(plane)
+    band = screen.band(0.1)
+    screen.admit(band, screen.crossed(plane + 1, band))
+    rescue(problem, 0.5, plane, lambda: None)
 
 
 if __name__ == "__main__":
