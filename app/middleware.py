@@ -53,7 +53,7 @@ class Front:
 
     def _record(self, request: Request, status: int, seconds: float) -> None:
         """The route's pattern stands for the path, and ids are checked, since a URL may hold anything."""
-        route = getattr(request.scope.get("route"), "path", "other")
+        route = getattr(request.scope.get("route"), "path_format", "other")
         method = request.method if request.method in _METHODS else "other"
         self._context.metrics.count_request(method, route, status, seconds)
         store, given = self._context.store, request.path_params

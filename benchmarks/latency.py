@@ -90,7 +90,7 @@ def cancel(service: Service) -> None:
         path = Path(folder, "births.parquet")
         pl.DataFrame({"y": y} | {f"x{j}": X[:, j] for j in range(1, X.shape[1])}).write_parquet(path)
         dataset = service.upload(path)
-    for delay in (0.1, 0.5, 1, 2, 4, 8, 14, 22):
+    for delay in (0.1, 0.5, 1, 2, 4, 8, 14):
         job = service.submit(dataset, "y ~ .")
         time.sleep(delay)
         started = time.perf_counter()

@@ -1,5 +1,6 @@
 from fastapi import APIRouter, Response
 from starlette.concurrency import run_in_threadpool
+from starlette.convertors import StringConvertor, register_url_convertor
 
 from app.bodies import JsonRoute
 from app.context import Call, Caller, DatasetId, IdempotencyKey, digest
@@ -12,6 +13,14 @@ from taubands.store.records import DatasetRecord, new_id
 from taubands.tables.info import ReadOptions
 from taubands.tables.ingest import ingest
 
+
+class _DatasetId(StringConvertor):
+    """Keeps the routes of a dataset from claiming /register."""
+
+    regex = "(?!register$)[^/]+"
+
+
+register_url_convertor("dataset", _DatasetId())
 router = APIRouter(
     prefix="/v1/datasets", tags=["datasets"], route_class=JsonRoute, responses=documented(401, 403, 503)
 )
@@ -93,13 +102,13 @@ def list_datasets(call: Caller, limit: Limit = 50, cursor: Cursor = None) -> Dat
     return DatasetPage(items=[Dataset.of(record) for record in records], next_cursor=next_cursor)
 
 
-@router.get("/{dataset_id}", responses=documented(404))
+@router.get("/{dataset_id:dataset}", responses=documented(404))
 def get_dataset(call: Caller, dataset_id: DatasetId) -> Dataset:
     """A dataset's columns, and how its file was read."""
     return Dataset.of(call.store.datasets.get(call.owner, dataset_id))
 
 
-@router.delete("/{dataset_id}", status_code=204, responses=documented(404, 409))
+@router.delete("/{dataset_id:dataset}", status_code=204, responses=documented(404, 409))
 def delete_dataset(call: Caller, dataset_id: DatasetId) -> None:
     """Delete a dataset that no unfinished job uses. Results and predictions do not need it."""
     call.store.datasets.delete(call.store.datasets.get(call.owner, dataset_id))

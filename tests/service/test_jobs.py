@@ -168,3 +168,4 @@ def test_unknown_routes_and_methods_are_problems_too(service):
     reply = service.http.put("/v1/jobs")
     problem(reply, 405, "method_not_allowed")
     assert reply.headers["allow"] == "GET, POST"
+    assert service.http.get("/v1/datasets/register").headers["allow"] == "POST"
