@@ -74,4 +74,4 @@ def single_row_notices(fitted: "Fitted") -> list[Notice]:
         f"{count} row(s) alone determine a coefficient, as the only row of a factor level does. That "
         "coefficient fits its row exactly, and its standard error means little. Merge rare levels."
     )
-    return [Notice(code="single_row_level", message=message)]
+    return [Notice(code="singleton_level", message=message)]

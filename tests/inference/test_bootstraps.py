@@ -159,7 +159,7 @@ def test_resamples_that_lose_rank_are_drawn_again_or_refused():
     one, many = (taubands.fit(np.column_stack([X, np.eye(200)[:, :rare]]), y, 0.5) for rare in (1, 30))
     bands = taubands.infer(one, "bootstrap", replications=200)
     assert np.isfinite(bands.draws).all()
-    assert {"redrawn_replicates", "single_row_level"} <= {notice.code for notice in bands.warnings}
+    assert {"redrawn_replicates", "singleton_level"} <= {notice.code for notice in bands.warnings}
     with pytest.raises(taubands.InputError, match="`exponential`"):
         taubands.infer(many, "bootstrap", replications=10)
     assert np.isfinite(taubands.infer(many, "bootstrap", scheme="exponential", replications=10).draws).all()

@@ -92,8 +92,8 @@ def test_diagnostics_follow_their_definitions():
         (hard_samples.half_zeros, 5000, ["mass_point"]),
         (hard_samples.constant, 200, ["mass_point"]),
         (hard_samples.exactly_linear, 200, ["mass_point"]),
-        (hard_samples.rare_dummies, 200, ["single_row_level"]),
-        (hard_samples.rare_dummies, 5000, ["single_row_level"]),
+        (hard_samples.rare_dummies, 200, ["singleton_level"]),
+        (hard_samples.rare_dummies, 5000, ["singleton_level"]),
         (hard_samples.year_and_square, 5000, []),
     ],
 )
