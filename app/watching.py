@@ -27,7 +27,8 @@ class Watcher:
         self._jobs, self._is_stopping = store.jobs, is_stopping
         self._redis = connect_async(store.settings.required_redis_url())
         self._waiting: dict[str, set[asyncio.Event]] = {}
-        self._readers = asyncio.Semaphore(64)  # Each takes a connection.
+        self._asked: list[str] = []
+        self._reading: asyncio.Task[list[dict[bytes, bytes]]] | None = None
 
     async def relay_endings(self) -> None:
         """One subscription wakes every request that waits."""
@@ -45,11 +46,23 @@ class Watcher:
     async def get(self, owner: str, job_id: str) -> JobRecord:
         if not self._jobs.is_id(job_id):
             raise NotFoundError("job")
-        async with self._readers:
-            fields = decode_fields(await self._redis.hgetall(key("job", job_id)))
+        if self._reading is None:
+            self._reading = asyncio.create_task(self._read_asked())
+        place = len(self._asked)
+        self._asked.append(job_id)
+        fields = decode_fields((await asyncio.shield(self._reading))[place])
         if fields.get("owner") != owner:
             raise NotFoundError("job")
         return JobRecord.model_validate(fields)
+
+    async def _read_asked(self) -> list[dict[bytes, bytes]]:
+        """The requests of one turn of the event loop share a round trip."""
+        asked, self._asked, self._reading = self._asked, [], None
+        batch = self._redis.pipeline(transaction=False)
+        for job_id in asked:
+            batch.hgetall(key("job", job_id))
+        records: list[dict[bytes, bytes]] = await batch.execute()
+        return records
 
     async def wait(self, job: JobRecord, seconds: float) -> JobRecord:
         """The job once it has ended, or as last seen when the time is up."""

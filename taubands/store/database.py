@@ -1,6 +1,7 @@
 """The connection to Redis, and the script that makes every change to it."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ def key(*steps: str) -> str:
 def is_outage(error: BaseException) -> bool:
     """Whether Redis is away, loading, full or read-only, as opposed to refusing a faulty command."""
     away = (redis.ConnectionError, redis.TimeoutError, redis.ReadOnlyError, redis.OutOfMemoryError)
-    busy = isinstance(error, redis.ResponseError) and str(error).startswith(("MISCONF", "BUSY", "OOM"))
+    busy = isinstance(error, redis.ResponseError) and bool(re.search(r"\b(MISCONF|BUSY|OOM) ", str(error)))
     return busy or isinstance(error, away)
 
 

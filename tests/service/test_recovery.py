@@ -120,7 +120,8 @@ def test_the_api_answers_503_while_redis_is_away_and_jobs_run_afterwards(fragile
         os.kill(pid := fragile.pid("redis"), signal.SIGKILL)
         until(lambda: not is_running(pid))
         body = {"dataset": fragile.cps, "formula": WAGE_MODEL}
-        for reply in (fragile.http.post("/v1/jobs", json=body), fragile.http.get("/readyz")):
+        reads = [fragile.http.get(path) for path in ("/readyz", f"/v1/jobs/job_{0:030x}")]
+        for reply in (fragile.http.post("/v1/jobs", json=body), *reads):
             problem(reply, 503, "store_unavailable")
             assert reply.headers["retry-after"] == "1"
         assert fragile.http.get("/healthz").is_success
