@@ -88,17 +88,12 @@ def solve_exactly(method: str, problem: Problem, taus: Floats, threads: int, pro
 
 
 def solve_one(
-    solver: Preprocessor, tau: float, guess: Floats | None, threads: int, pause: Callable[[], None]
+    solver: Preprocessor, tau: float, guess: Floats, threads: int, pause: Callable[[], None]
 ) -> Solution:
-    """The proved optimum at one quantile, from a neighbour's fit or else from the anchor."""
-    bases = np.zeros((1, solver.k), np.int64)
+    """The proved optimum at one quantile, from a neighbour's fit."""
+    bases, rows = np.zeros((1, solver.k), np.int64), solver.rows_for_error(0.1 / solver.n) + 0.03 * solver.n
     with suppress(Stall):
-        if guess is None:
-            bases[0] = solver.solve_cold(tau).basis
-        else:
-            bases[0] = solver.solve(
-                tau, guess, rows=solver.rows_for_error(0.1 / solver.n) + 0.03 * solver.n
-            ).basis
+        bases[0] = solver.solve(tau, guess, rows=rows).basis
     return certify(solver.problem, np.array([tau]), bases, threads, pause)
 
 

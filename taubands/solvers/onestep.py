@@ -2,7 +2,8 @@
 
 b(t) = b(s) + H(s)^-1 sum of w (t - 1[r <= 0]) x, with the residuals of b(s) at the neighbour s. A step stands
 only if it lowers the loss, nearly meets the moment condition, and leaves a density matrix that can be
-inverted. Any other step is replaced by the exact fit.
+inverted. Any other step is replaced by the exact fit: at once if the walk cannot go on from it, and otherwise
+at the end, where all such quantiles share their passes over the rows.
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 from taubands.solvers.certificate import fit_roundings
 from taubands.solvers.compiled import Floats, Integers, Marks, kernel
 from taubands.solvers.density import density_matrices, invert_densities
-from taubands.solvers.exact import solve_one
+from taubands.solvers.exact import solve_exactly, solve_one
 from taubands.solvers.preprocessing import Preprocessor, Problem
 from taubands.solvers.progress import Progress
 from taubands.solvers.residuals import Residuals
@@ -40,7 +41,7 @@ class Source(Protocol):
     def measure(self, taus: Floats, planes: Floats) -> Evidence: ...
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
-        """Exact planes, and whether each has a level edge."""
+        """Exact planes at the sorted `taus`, and whether each has a level edge."""
 
 
 @dataclass(slots=True)
@@ -134,13 +135,14 @@ class _Stepper:
         path.exact[places] = 1
         self._measure(places)
 
-    def _stands(self, j: int, last: int) -> bool:
+    def _can_go_on(self, j: int, last: int) -> bool:
         tau = self.path.taus[j]
-        return (
-            _loss(tau, self.sides[j]) <= _loss(tau, self.sides[last])
-            and meets_moment_condition(tau, self._moment(tau, j), self.scaling)
-            and math.isfinite(self.path.inverses[j, 0, 0])
-        )
+        is_better = _loss(tau, self.sides[j]) <= _loss(tau, self.sides[last])
+        return is_better and math.isfinite(self.path.inverses[j, 0, 0])
+
+    def is_settled(self, j: int) -> bool:
+        tau = self.path.taus[j]
+        return bool(self.path.exact[j]) or meets_moment_condition(tau, self._moment(tau, j), self.scaling)
 
     def step(self, moves: list[tuple[int, int]]) -> None:
         """Go from each `last` place to its `j`; both arms share their passes over the rows."""
@@ -150,9 +152,9 @@ class _Stepper:
         tried = [j for j, _ in moves if np.isfinite(path.planes[j]).all()]
         if tried:
             self._measure(tried)
-        failed = [(j, last) for j, last in moves if j not in tried or not self._stands(j, last)]
-        if failed:
-            self.solve([j for j, _ in failed], path.planes[[last for _, last in failed]])
+        stuck = sorted((j, last) for j, last in moves if j not in tried or not self._can_go_on(j, last))
+        if stuck:
+            self.solve([j for j, _ in stuck], path.planes[[last for _, last in stuck]])
 
 
 def one_step(source: Source, sample: Sample, scaling: Floats, taus: Floats, progress: Progress) -> Path:
@@ -162,11 +164,15 @@ def one_step(source: Source, sample: Sample, scaling: Floats, taus: Floats, prog
     middle, asked = int(path.asked[middle_of(taus)]), set(path.asked.tolist())
     stepper.solve([middle], None)
     progress.advance()
-    arms = outward(len(path.taus), middle)
+    arms, unsettled = outward(len(path.taus), middle), list[int]()
     for distance in range(1, max(map(len, arms), default=0)):
         moves = [(arm[distance], arm[distance - 1]) for arm in arms if distance < len(arm)]
         stepper.step(moves)
-        progress.advance(sum(j in asked for j, _ in moves))
+        unsettled += [j for j, _ in moves if j in asked and not stepper.is_settled(j)]
+        progress.advance(sum(j in asked and j not in unsettled for j, _ in moves))
+    if unsettled:
+        stepper.solve(sorted(unsettled), None)
+        progress.advance(len(unsettled))
     return path
 
 
@@ -174,21 +180,19 @@ class LocalSource:
     """Rows in this process, which stand for `count` observations."""
 
     def __init__(self, problem: Problem, count: float, threads: int, progress: Progress) -> None:
-        self._solver, self._count, self._threads, self._pause = (
-            Preprocessor(problem),
-            count,
-            threads,
-            progress.pause,
-        )
+        self._solver, self._count, self._threads = Preprocessor(problem), count, threads
+        self._progress = progress.quiet()
 
     def measure(self, taus: Floats, planes: Floats) -> Evidence:
-        residuals = Residuals(self._solver.sample, planes, self._threads)
+        residuals = Residuals(self._solver.sample, planes, self._threads, self._progress.pause)
         return Evidence(side_sums(residuals), density_matrices(residuals, taus, self._count, "hall_sheather"))
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
-        starts = [None] * len(taus) if guesses is None else list(guesses)
-        fits = [
-            solve_one(self._solver, tau, start, self._threads, self._pause)
-            for tau, start in zip(taus, starts, strict=True)
-        ]
+        if guesses is None:
+            fits = [solve_exactly("exact", self._solver.problem, taus, self._threads, self._progress)]
+        else:
+            fits = [
+                solve_one(self._solver, tau, guess, self._threads, self._progress.pause)
+                for tau, guess in zip(taus, guesses, strict=True)
+            ]
         return np.concatenate([fit.planes for fit in fits]), np.concatenate([fit.flat for fit in fits])

@@ -77,9 +77,8 @@ class _Coordinator:
         return Evidence(**self.rounds.total(f"path/{next(self.steps)}", "evidence", request))
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
-        order = np.argsort(taus)
-        solution = solve_in_shards(self.overview, f"path/{next(self.steps)}", taus[order])
-        return solution.planes[np.argsort(order)], solution.flat[np.argsort(order)]
+        solution = solve_in_shards(self.overview, f"path/{next(self.steps)}", taus)
+        return solution.planes, solution.flat
 
     def _walk(self) -> Path:
         scaling = moment_scaling(self.sample, self.overview.moments["variance"])
