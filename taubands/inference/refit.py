@@ -8,7 +8,7 @@ import numpy as np
 from taubands.errors import InputError
 from taubands.inference.resampling import Resampler, replicate_stream
 from taubands.solvers.certificate import LOSS, claim_vertices
-from taubands.solvers.compiled import Floats, kernel
+from taubands.solvers.compiled import BLOCK, Floats, Marks, kernel
 from taubands.solvers.exact import certify
 from taubands.solvers.onestep import Path, meets_moment_condition, moment_scaling, moment_variance
 from taubands.solvers.preprocessing import Preprocessor, Problem, Stall, draw_pilot
@@ -16,7 +16,7 @@ from taubands.solvers.process import Fitted
 from taubands.solvers.progress import Progress
 from taubands.solvers.rows import times
 from taubands.solvers.sample import Sample, weighted_gram
-from taubands.solvers.screen import Anchor, Directions, View, sum_on_or_below
+from taubands.solvers.screen import Anchor, Directions, Screen, View, sum_on_or_below
 from taubands.solvers.threads import in_parallel
 from taubands.solvers.walk import ROWS_PER_RUN, middle_of, outward, walk
 
@@ -52,6 +52,25 @@ def _take_steps(
     return j
 
 
+@kernel
+def _split_totals(X: Floats, w: Floats, below: Marks) -> tuple[Floats, Floats]:
+    """The sum of w x over all rows and over those `below`, reading X once."""
+    total, below_sum, part = np.zeros(X.shape[1]), np.zeros(X.shape[1]), np.empty(BLOCK)
+    for start in range(0, len(w), BLOCK):
+        rows, weights, marks = (
+            X[start : start + BLOCK],
+            w[start : start + BLOCK],
+            below[start : start + BLOCK],
+        )
+        for i in range(len(weights)):
+            part[i] = weights[i] * marks[i]
+        of_all, of_below = np.dot(weights, rows), np.dot(part[: len(weights)], rows)
+        for c in range(len(total)):
+            total[c] += of_all[c]
+            below_sum[c] += of_below[c]
+    return total, below_sum
+
+
 class Refitter:
     """Makes replicate b from (seed, b) alone, so blocks of them may run anywhere and in any order."""
 
@@ -59,9 +78,10 @@ class Refitter:
         self.fitted, self.resampler, self.seed, self.threads = fitted, resampler, seed, threads
         self.sample = sample = fitted.problem.sample
         self.middle, self.planes = middle_of(fitted.taus), fitted.solution.planes
-        self.anchor = fitted.problem.anchor or Anchor.at(
-            self.planes[self.middle], sample, Directions.of(sample, threads), threads
-        )
+        anchor = fitted.problem.anchor
+        directions = Directions.of(sample, threads) if anchor is None else anchor.directions
+        self.anchor = Anchor.at(self.planes[self.middle], sample, directions, threads)
+        self.below = (self.anchor.offsets < 0).view(np.uint8)
         pilot, self.witnesses = draw_pilot(sample, self.anchor.directions, 30 * sample.X.shape[1])
         self.witness_rows = pilot.X @ sample.whitening.whitener
         mean_loss = fitted.solution.sums[self.middle, LOSS] / sample.weight
@@ -75,7 +95,7 @@ class Refitter:
 
         def refit(replicate: int) -> tuple[Floats, int]:
             weights, redraws = self._draw(replicate)
-            solver, path, inner = Preprocessor(self._resample(weights)), self.fitted.path, progress.quiet()
+            solver, path, inner = self._solver_for(weights), self.fitted.path, progress.quiet()
             planes = (
                 self._exactly(solver, inner) if path is None else self._by_steps(solver, path, inner.pause)
             )
@@ -98,13 +118,17 @@ class Refitter:
             "/inference/scheme",
         )
 
-    def _resample(self, weights: Floats) -> Problem:
+    def _solver_for(self, weights: Floats) -> Preprocessor:
         """Over many quantiles, it pays to copy the rows that were drawn."""
         if len(self.planes) < 20 or len(weights) < 4096 or weights.all():
-            return Problem(self.sample.reweighted(weights), self.anchor)
+            total, below_sum = _split_totals(self.sample.X, weights, self.below)
+            problem = Problem(self.sample.reweighted(weights, total), self.anchor)
+            return Preprocessor(problem, Screen(problem.sample, self.anchor).split_as(self.below, below_sum))
         drawn = np.flatnonzero(weights)
         sample = self.sample.subset(drawn, weights[drawn])
-        return Problem(sample, Anchor.at(self.anchor.plane, sample, Directions.of(sample, 1), 1))
+        return Preprocessor(
+            Problem(sample, Anchor.at(self.anchor.plane, sample, Directions.of(sample, 1), 1))
+        )
 
     def _has_full_rank(self, weights: Floats) -> bool:
         """A few rows of high leverage nearly always show it, without a pass over all."""

@@ -5,10 +5,11 @@ share of the variance.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from taubands.errors import InputError
 from taubands.inference.sampling import Sampling
-from taubands.solvers.compiled import Floats
+from taubands.solvers.compiled import Floats, kernel
 
 _SMALLEST_SHAPE = 0.02  # of the gamma law in a stratum of two, where the exact shape would be zero
 _SMALLEST_WEIGHT = 1e-6
@@ -18,12 +19,19 @@ def replicate_stream(seed: int, replicate: int) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=(replicate,))))
 
 
+@kernel
+def _count_picks(picks: NDArray[np.uint32], units: int) -> Floats:
+    counts = np.zeros(units)
+    for unit in picks:
+        counts[unit] += 1
+    return counts
+
+
 def draw_counts(stream: np.random.Generator, draws: int, sampling: Sampling) -> Floats:
     """How often each unit comes up in that many draws with replacement."""
     if sampling.copies is not None:
         return stream.multinomial(draws, sampling.copies / sampling.copies.sum()).astype(np.float64)
-    picks = stream.integers(sampling.n_units, size=draws)
-    return np.bincount(picks, minlength=sampling.n_units).astype(np.float64)
+    return _count_picks(stream.integers(sampling.n_units, size=draws, dtype=np.uint32), sampling.n_units)
 
 
 class Resampler:

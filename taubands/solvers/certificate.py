@@ -17,7 +17,7 @@ from taubands.solvers.sample import Sample
 from taubands.solvers.threads import in_parallel, row_chunks
 
 LOSS, GAP, CROSSING, TIED = range(4)
-_BLOCK = 4 * BLOCK
+_BLOCK, _TILE = 4 * BLOCK, 12  # rows and planes whose fits stay in the cache
 _LARGEST_GAP = 1e-10  # relative to the loss
 _LONGEST_EDGE = 1e13  # beyond, the basis is singular but for rounding
 
@@ -48,12 +48,11 @@ class Tally(NamedTuple):
 
 
 class _Block(NamedTuple):
-    """Some rows, their `fits` (J, m), their keys once computed, their sides so far, and the marked `rows`."""
+    """Some rows, their keys once computed, their sides so far, and the marked `rows`."""
 
     X: Floats
     y: Floats
     w: Floats
-    fits: Floats
     keys: Integers
     below: Marks
     rows: Integers
@@ -125,12 +124,12 @@ def claim_planes(sample: Sample, planes: Floats) -> Claim:
 
 @kernel
 def _tally_clear_rows(
-    y: Floats, w: Floats, fits: Floats, j: int, tau: float, zone: float, below: Marks, marks: Marks
+    y: Floats, w: Floats, fits: Floats, tau: float, zone: float, below: Marks, marks: Marks
 ) -> float:
-    """The loss of the rows clear of plane j. Marks those in its zone, and those that changed side."""
+    """The loss of the rows clear of a plane. Marks those in its zone, and those that changed side."""
     loss = 0.0
     for i in range(len(y)):
-        r = y[i] - fits[j, i]
+        r = y[i] - fits[i]
         clear = abs(r) > zone
         loss += w[i] * r * (tau - 1 if r < 0 else tau) * clear
         marks[i] = (not clear) | ((r < 0) ^ below[i])
@@ -138,11 +137,36 @@ def _tally_clear_rows(
 
 
 @kernel
-def _count_crossing(fits: Floats, j: int, rounding: float) -> int:
+def _start_sides(block: _Block, fits: Floats, zone: float, changes: Floats) -> None:
+    """Count the rows clearly below the first plane in one product, since they are many."""
+    y, w, below = block.y, block.w, block.below
+    weights = np.empty(len(y))
+    for i in range(len(y)):
+        below[i] = y[i] - fits[i] < -zone
+        weights[i] = w[i] * below[i]
+    total = np.dot(weights, block.X)
+    for c in range(len(changes)):
+        changes[c] += total[c]
+
+
+@kernel
+def _count_crossing(fits: Floats, previous: Floats, rounding: float) -> int:
     count = 0
-    for i in range(fits.shape[1]):
-        count += fits[j, i] < fits[j - 1, i] - rounding
+    for i in range(len(fits)):
+        count += fits[i] < previous[i] - rounding
     return count
+
+
+@kernel
+def _columns_of(X: Floats) -> Floats:
+    columns = np.empty((X.shape[1], len(X)))
+    for start in range(0, len(X), 64):
+        rows = X[start : start + 64]
+        for c in range(len(columns)):
+            target = columns[c, start : start + 64]
+            for i in range(len(rows)):
+                target[i] = rows[i, c]
+    return columns
 
 
 @kernel
@@ -155,10 +179,10 @@ def _place_of(key: int, keys: Integers) -> int:
 
 @kernel
 def _tally_marked_rows(
-    block: _Block, count: int, j: int, tau: float, shake: float, claim: Claim, tally: Tally
+    block: _Block, fits: Floats, count: int, j: int, tau: float, shake: float, claim: Claim, tally: Tally
 ) -> None:
     """Follow the rows that changed side, and add those in the zone of plane j to the tally."""
-    X, y, w, fits, keys, below = block.X, block.y, block.w, block.fits[j], block.keys, block.below
+    X, y, w, keys, below = block.X, block.y, block.w, block.keys, block.below
     plane, tilt, basis_keys, zone, equal = (
         claim.planes[j],
         claim.tilts[j],
@@ -197,19 +221,22 @@ def _tally(
     rows, keys, words = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), marks.view(np.int64)
     for start in range(0, len(y), _BLOCK):
         span = slice(start, start + _BLOCK)
-        block = _Block(X[span], y[span], w[span], np.dot(claim.planes, X[span].T), keys, below, rows)
+        block = _Block(X[span], y[span], w[span], keys, below, rows)
         below[:], marks[:], keys[:] = 0, 0, 0
+        columns = _columns_of(block.X if J > 2 else block.X[:0])
+        tile = np.dot(claim.planes[:_TILE], columns) if J > 2 else np.dot(claim.planes, block.X.T)
+        previous = tile[0]
+        _start_sides(block, previous, claim.zones[0], tally.changes[0])
         for j in range(J):
-            tally.sums[j, LOSS] += _tally_clear_rows(
-                block.y, block.w, block.fits, j, taus[j], claim.zones[j], below, marks
-            )
+            if j and j % _TILE == 0:
+                tile = np.dot(claim.planes[j : j + _TILE], columns)
+            fits, sums = tile[j % _TILE], tally.sums[j]
+            sums[LOSS] += _tally_clear_rows(block.y, block.w, fits, taus[j], claim.zones[j], below, marks)
             if j:
-                tally.sums[j, CROSSING] += _count_crossing(
-                    block.fits, j, claim.roundings[j] + claim.roundings[j - 1]
-                )
-            count = marked_positions(words, rows)
+                sums[CROSSING] += _count_crossing(fits, previous, claim.roundings[j] + claim.roundings[j - 1])
+            count, previous = marked_positions(words, rows), fits
             if count:
-                _tally_marked_rows(block, count, j, taus[j], shake, claim, tally)
+                _tally_marked_rows(block, fits, count, j, taus[j], shake, claim, tally)
     return tally.changes, tally.held, tally.sums
 
 

@@ -19,7 +19,7 @@ from taubands.solvers.exact import solve_exactly, solve_one
 from taubands.solvers.preprocessing import Preprocessor, Problem
 from taubands.solvers.progress import Progress
 from taubands.solvers.residuals import Residuals
-from taubands.solvers.rows import inner, marked_positions, new_marks, times, toggle_rows
+from taubands.solvers.rows import inner, new_marks, times, toggle_marked
 from taubands.solvers.sample import Sample, weighted_gram
 from taubands.solvers.walk import middle_of, outward
 
@@ -77,15 +77,14 @@ def moment_variance(sample: Sample, frequency: bool) -> Floats:
 @kernel
 def _side_sums(X: Floats, w: Floats, residuals: Floats, roundings: Floats) -> Floats:
     k = X.shape[1]
-    sums, marks, rows = np.zeros((len(residuals), k + 2)), new_marks(len(w)), np.empty(len(w), np.int64)
+    sums, marks = np.zeros((len(residuals), k + 2)), new_marks(len(w))
     for j in range(len(residuals)):
         r, rounding, above, below = residuals[j], roundings[j], 0.0, 0.0
         for i in range(len(w)):
             marks[i] = r[i] <= rounding
             above += w[i] * max(r[i], 0.0)
             below += w[i] * max(-r[i], 0.0)
-        found = marked_positions(marks.view(np.int64), rows)
-        toggle_rows(X, w, rows[:found], new_marks(len(w)), sums[j, :k])
+        toggle_marked(X, w, marks, new_marks(len(w)), sums[j, :k])
         sums[j, k], sums[j, k + 1] = above, below
     return sums
 

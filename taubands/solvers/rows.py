@@ -144,6 +144,21 @@ def toggle_rows(X: Floats, w: Floats, rows: Integers, member: Marks, member_sum:
 
 
 @kernel
+def toggle_marked(X: Floats, w: Floats, marks: Marks, member: Marks, member_sum: Floats) -> None:
+    """As `toggle_rows`, by a product over all rows, which is faster when many are marked."""
+    signed = np.empty(4 * BLOCK)
+    for start in range(0, len(w), len(signed)):
+        span = slice(start, start + len(signed))
+        weights, moves, inside = w[span], marks[span], member[span]
+        for i in range(len(weights)):
+            signed[i] = (-weights[i] if inside[i] else weights[i]) * moves[i]
+            inside[i] ^= moves[i]
+        partial = np.dot(signed[: len(weights)], X[span])
+        for c in range(len(partial)):
+            member_sum[c] += partial[c]
+
+
+@kernel
 def threshold_for(distances: Floats, count: int) -> float:
     """A bound that `count` of the non-negative `distances`, or a few more, do not pass."""
     bits = distances.view(np.int64)  # non-negative floats are ordered as their bits are

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from taubands.solvers.compiled import Floats, Integers, kernel
+from taubands.solvers.compiled import BLOCK, Floats, Integers, kernel
 from taubands.solvers.inputs import refuse_non_finite
 from taubands.solvers.rows import inner, project
 from taubands.solvers.threads import in_parallel, row_chunks
@@ -39,15 +39,16 @@ class Sample(NamedTuple):
     tolerance: float
     shake: float
 
-    def reweighted(self, w: Floats) -> "Sample":
-        """The same rows under other weights, which may be zero."""
+    def reweighted(self, w: Floats, total: Floats) -> "Sample":
+        """The same rows under other weights, which may be zero, with their sum of w x."""
         weight = float(w.sum())
         tolerance = self.tolerance * weight / self.weight
-        return self._replace(w=w, total=weighted_total(self.X, w), weight=weight, tolerance=tolerance)
+        return self._replace(w=w, total=total, weight=weight, tolerance=tolerance)
 
     def subset(self, rows: Integers, w: Floats) -> "Sample":
         """Some rows, under new weights."""
-        return self._replace(X=self.X.take(rows, axis=0), y=self.y[rows]).reweighted(w)
+        X = self.X.take(rows, axis=0)
+        return self._replace(X=X, y=self.y[rows]).reweighted(w, weighted_total(X, w))
 
 
 @kernel
@@ -105,7 +106,17 @@ def level_tolerance(weight: float, typical_weight: float, whitening: Whitening) 
 
 @kernel
 def _small_moments(X: Floats, w: Floats) -> tuple[Floats, Floats]:
-    return np.dot(X.T, X), np.dot(w, X)
+    """On few columns, general products of cached blocks beat BLAS's symmetric one."""
+    k = X.shape[1]
+    gram, total = np.zeros((k, k)), np.zeros(k)
+    for start in range(0, len(X), 4 * BLOCK):
+        block = X[start : start + 4 * BLOCK]
+        block_gram, block_total = np.dot(block.T, block), np.dot(w[start : start + 4 * BLOCK], block)
+        for c in range(k):
+            total[c] += block_total[c]
+            for d in range(k):
+                gram[c, d] += block_gram[c, d]
+    return gram, total
 
 
 def moments(X: Floats, w: Floats, threads: int) -> tuple[Floats, Floats]:
@@ -114,6 +125,8 @@ def moments(X: Floats, w: Floats, threads: int) -> tuple[Floats, Floats]:
         return _small_moments(X, w)
 
     def of_chunk(chunk: slice) -> tuple[Floats, Floats]:
+        if X.shape[1] <= 30:
+            return _small_moments(X[chunk], w[chunk])
         with np.errstate(all="ignore"):
             return X[chunk].T @ X[chunk], w[chunk] @ X[chunk]
 

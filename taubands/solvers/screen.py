@@ -21,6 +21,7 @@ from taubands.solvers.rows import (
     row_key,
     threshold_for,
     times,
+    toggle_marked,
     toggle_rows,
 )
 from taubands.solvers.sample import Sample
@@ -89,6 +90,10 @@ def move_view(view: View, inverse: Floats, plane: Floats) -> float:
         times(inverse, plane - view.anchor),
     )
     single_move, shift = (move / _UNIT).astype(np.float32), np.empty(BLOCK, np.float32)
+    if not move.any():
+        for i in range(len(offsets)):
+            distances[i] = offsets[i]
+        return view.blur + 1e-32
     block_bytes = units.strides[0]
     for block in range(len(units)):
         ahead = np.int64(units.ctypes.data) + (block + 2) * block_bytes
@@ -107,9 +112,14 @@ def split_view(view: View, X: Floats, w: Floats, width: float) -> int:
     """Bring the set of rows under the band up to date, then list the band in `rows` and return its size."""
     distances, below, marks, rows = view.distances, view.below, view.marks, view.rows
     edge, words = np.float32(min(width * (1 + 1e-6), 3e38)), marks.view(np.int64)
+    changed = np.int32(0)
     for i in range(len(w)):
         marks[i] = (distances[i] < -edge) ^ below[i]
-    toggle_rows(X, w, rows[: marked_positions(words, rows)], below, view.below_sum)
+        changed = np.int32(changed + marks[i])
+    if changed > len(w) // 5:
+        toggle_marked(X, w, marks, below, view.below_sum)
+    else:
+        toggle_rows(X, w, rows[: marked_positions(words, rows)], below, view.below_sum)
     for i in range(len(w)):
         marks[i] = abs(distances[i]) <= edge
     return marked_positions(words, rows)
@@ -211,8 +221,12 @@ class Screen:
         """A screen in the same state, for another thread."""
         view = self.view
         twin = Screen(self._sample, Anchor(self._directions, view.anchor, view.offsets, view.blur))
-        twin.view.below[:], twin.view.below_sum[:] = view.below, view.below_sum
-        return twin
+        return twin.split_as(view.below, view.below_sum)
+
+    def split_as(self, below: Marks, below_sum: Floats) -> "Screen":
+        """Start from a known set of rows below, and their sum of w x."""
+        self.view.below[:], self.view.below_sum[:] = below, below_sum
+        return self
 
     def move_to(self, plane: Floats) -> None:
         self._plane, self._slack = plane, move_view(self.view, self._sample.whitening.inverse, plane)
