@@ -11,7 +11,7 @@ from app.submitting import dataset_named_in_body
 from taubands.errors import LimitError
 from taubands.report.exports import export_covariances, export_draws, export_table
 from taubands.report.plots import render_plot
-from taubands.report.predictions import predict, prediction_columns, rows_to_frame
+from taubands.report.predictions import predict, rows_to_frame, table_to_frame
 from taubands.report.summary import summarise
 from taubands.result import ResultDocument
 from taubands.store.errors import ConflictError
@@ -85,10 +85,7 @@ class Outputs:
         dataset = dataset_named_in_body(self._store, self._job.owner, str(request.dataset))
         self._check_size(dataset.info.n_rows, request, document, "/dataset")
         self._store.datasets.check(dataset)
-        # By position, since Polars reads some names as patterns. One column is kept for the row count.
-        needed = set(prediction_columns(document))
-        positions = [index for index, column in enumerate(dataset.info.columns) if column.name in needed]
-        return self._store.datasets.scan(dataset).select(pl.nth(positions or [0])).collect()
+        return table_to_frame(self._store.datasets.scan(dataset), dataset.info, document)
 
     def _check_size(
         self, rows: int, request: PredictionRequest, document: ResultDocument, field: str

@@ -54,6 +54,8 @@ def _settle(store: Store, lease: Lease, run: Callable[[], str]) -> str:
         if failure is not None:
             patiently(lambda: store.leases.fail(lease, failure))
             return failure.code
+        if not patiently(lambda: store.leases.renew(lease, None)):  # A cancel took its inputs away.
+            return "stopped"
         logger.exception("part raised", extra={"job_id": lease.job_id, "part": lease.part.name})
         unexpected = _unexpected_failure(error)
         patiently(lambda: store.leases.give_back(lease.holder, unexpected))

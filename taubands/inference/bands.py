@@ -107,7 +107,8 @@ class Bands:
         check_choice("hypothesis", hypothesis, get_args(Hypothesis))
         check_choice("statistic", statistic, get_args(Statistic))
         _check_test(hypothesis, term, self.coefficients.shape[1], value, quantiles)
-        pair = [place_of(tau, self.quantiles.tolist(), "/quantiles") for tau in quantiles or ()]
+        asked = () if quantiles is None else quantiles
+        pair = [place_of(tau, self.quantiles.tolist(), "/quantiles") for tau in asked]
         tester = Tester(self)
         deviation = tester.deviation(hypothesis, tester.slopes if term is None else [term], value, pair)
         if deviation is None:

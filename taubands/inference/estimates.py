@@ -43,6 +43,14 @@ class Estimates:
 
 
 @dataclass(frozen=True)
+class Support:
+    """The effective rows and clusters behind each of the caller's columns; not finite if unknown."""
+
+    rows: Floats
+    clusters: Floats
+
+
+@dataclass(frozen=True)
 class Uncertainty:
     """In working columns: `deviations` b* - b (B, J, k) from a bootstrap, or `covariances` (J, k, k)."""
 
@@ -51,3 +59,4 @@ class Uncertainty:
     n_clusters: int | None = None
     redrawn: int | None = None
     density_cut_share: Floats | None = None
+    support: Support | None = None

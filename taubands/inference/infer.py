@@ -11,11 +11,12 @@ from taubands.inference import covariance
 from taubands.inference.bands import Bands
 from taubands.inference.crossings import find_crossings
 from taubands.inference.estimates import Estimates, Uncertainty
-from taubands.inference.notices import inference_notices
+from taubands.inference.notices import ColumnNamer, inference_notices, number_columns
 from taubands.inference.refit import Refitter
 from taubands.inference.resampling import Resampler
 from taubands.inference.sampling import Sampling, describe_sampling
 from taubands.inference.score import multiplied_changes, score_deviations
+from taubands.inference.support import measure_support
 from taubands.solvers.compiled import Floats
 from taubands.solvers.density import density_matrices, invert_densities
 from taubands.solvers.process import Fitted, Process, fitted_state
@@ -61,16 +62,18 @@ def infer(
     sampling = describe_sampling(fitted, clusters, strata)
     with serial_blas(threads) as allowed:
         uncertainty = measure_uncertainty(fitted, sampling, options, allowed, progress)
-        bands = make_bands(Estimates.of(fitted), uncertainty, options)
+        bands = make_bands(Estimates.of(fitted), uncertainty, options, number_columns)
     bands.warnings = process.warnings + bands.warnings
     for notice in bands.warnings:
         warnings.warn(f"{notice.code}: {notice.message}", TaubandsWarning, stacklevel=2)
     return bands
 
 
-def make_bands(estimates: Estimates, uncertainty: Uncertainty, options: InferenceOptions) -> Bands:
+def make_bands(
+    estimates: Estimates, uncertainty: Uncertainty, options: InferenceOptions, name: ColumnNamer
+) -> Bands:
     bands = Bands(estimates, uncertainty, options.level)
-    bands.warnings = inference_notices(estimates, uncertainty, options, bands.std_errors)
+    bands.warnings = inference_notices(estimates, uncertainty, options, bands.std_errors, name)
     return bands
 
 
@@ -101,7 +104,8 @@ def measure_uncertainty(
         uncertainty = Uncertainty(_score_draws(fitted, sampling, options, threads, progress))
     else:
         uncertainty = _sandwich(fitted, sampling, options, threads, progress)
-    return replace(uncertainty, n_clusters=sampling.n_clusters)
+    support = None if options.method == "none" else measure_support(fitted, sampling, progress.pause)
+    return replace(uncertainty, n_clusters=sampling.n_clusters, support=support)
 
 
 def _kernel_inverses(fitted: Fitted, rule: str, threads: int, progress: Progress) -> Floats:

@@ -1,6 +1,7 @@
 """Warnings about when the errors, bands and tests should not be taken at their word."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,7 +12,19 @@ from taubands.solvers.notices import name_quantiles
 from taubands.spec import InferenceOptions
 
 _FEW_CLUSTERS = 20
+_FEW_UNITS = 10  # effective rows in a tail, or effective clusters, behind one coefficient
 _TAIL_DRAWS = 10  # beyond the critical value, for it to be steady
+
+ColumnNamer = Callable[[list[int]], str]
+
+
+def number_columns(columns: list[int]) -> str:
+    listed = ", ".join(map(str, columns[:10])) + ", ..." * (len(columns) > 10)
+    return f"column{'s' * (len(columns) > 1)} {listed} of X (counting from 0)"
+
+
+def _is_extreme(estimates: Estimates) -> np.ndarray:
+    return np.minimum(estimates.taus, 1 - estimates.taus) < 15 * len(estimates.mean) / estimates.count - 1e-9
 
 
 def _sample_size(estimates: Estimates, options: InferenceOptions) -> list[Notice]:
@@ -23,7 +36,7 @@ def _sample_size(estimates: Estimates, options: InferenceOptions) -> list[Notice
         )
         return [Notice(code="too_few_rows", message=message)]
     notices = []
-    extreme = taus[np.minimum(taus, 1 - taus) < 15 * k / n - 1e-9]
+    extreme = taus[_is_extreme(estimates)]
     if len(extreme):
         message = (
             f"At {name_quantiles(extreme)}, fewer than 15 rows per coefficient lie in the tail, so "
@@ -37,6 +50,33 @@ def _sample_size(estimates: Estimates, options: InferenceOptions) -> list[Notice
             "inference method `bootstrap` holds its level better."
         )
         notices.append(Notice(code="small_sample", message=message))
+    return notices
+
+
+def _thin_terms(estimates: Estimates, uncertainty: Uncertainty, name: ColumnNamer) -> list[Notice]:
+    """Terms that rest on few rows or clusters, where the sample as a whole has enough."""
+    support, notices = uncertainty.support, []
+    if support is None:
+        return []
+    taus = estimates.taus[~_is_extreme(estimates)]
+    thin = np.outer(np.minimum(taus, 1 - taus), support.rows) < _FEW_UNITS
+    if columns := np.flatnonzero(thin.any(axis=0)).tolist():
+        message = (
+            f"As few as {support.rows[columns].min():,.0f} rows in effect determine {name(columns)}, as "
+            "happens with a rare level, a skewed regressor or very unequal weights. At "
+            f"{name_quantiles(taus[thin.any(axis=1)])}, errors may be much too small, and bands and tests, "
+            "joint ones too, may miss their level. Merge rare levels, transform the regressor or use more "
+            "central quantiles; `bootstrap` suffers least."
+        )
+        notices.append(Notice(code="thin_term", message=message))
+    columns = np.flatnonzero(support.clusters < _FEW_UNITS).tolist()
+    if columns and (uncertainty.n_clusters or 0) >= _FEW_CLUSTERS:
+        message = (
+            f"As few as {support.clusters[columns].min():.0f} of the {uncertainty.n_clusters:,} clusters in "
+            f"effect determine {name(columns)}, as happens when few are treated or some are very large. "
+            "Errors may be much too small there. Cluster at a finer level if rows are independent there."
+        )
+        notices.append(Notice(code="few_clusters", message=message))
     return notices
 
 
@@ -65,11 +105,16 @@ def _resampling(uncertainty: Uncertainty, options: InferenceOptions) -> list[Not
 
 
 def inference_notices(
-    estimates: Estimates, uncertainty: Uncertainty, options: InferenceOptions, std_errors: Floats | None
+    estimates: Estimates,
+    uncertainty: Uncertainty,
+    options: InferenceOptions,
+    std_errors: Floats | None,
+    name: ColumnNamer,
 ) -> list[Notice]:
     if std_errors is None:
         return []
-    notices = _sample_size(estimates, options) + _resampling(uncertainty, options)
+    notices = _sample_size(estimates, options) + _thin_terms(estimates, uncertainty, name)
+    notices += _resampling(uncertainty, options)
     undefined = estimates.taus[np.isnan(std_errors[:, estimates.coding.columns]).any(axis=1)]
     if len(undefined) and estimates.has_spare_rows:
         message = (

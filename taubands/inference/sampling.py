@@ -80,6 +80,8 @@ def _is_missing(label: Any) -> bool:
 def _number_labels(labels: Any, name: str, pointer: str, fitted: Fitted) -> tuple[Integers, Any]:
     """Each used row's place among the sorted distinct labels, and those labels."""
     values = np.asarray(labels)
+    if values.dtype.kind in "US" and not isinstance(labels, np.ndarray):
+        values = np.asarray(labels, dtype=object)  # or a NaN among text would become the label "nan"
     n = len(fitted.problem.sample.y) if fitted.used is None else len(fitted.used)
     if values.shape not in ((n,), (n, 1)):
         message = f"`{name}` needs one label for each of the {n:,} rows, but has the shape {values.shape}."

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from taubands.solvers.certificate import CROSSING, LOSS
 from taubands.solvers.compiled import Floats
 from taubands.solvers.exact import Solution
 from taubands.solvers.process import pseudo_r2
+from taubands.solvers.whitening import Coding
 from taubands.spec import Spec, place_of
+from taubands.tables.formula.relations import Relation
 from taubands.tables.model import Model
 from taubands.tables.wording import quoted_list
 from taubands.version import VERSION
@@ -113,6 +116,26 @@ def _diagnostics(findings: Findings, n: int) -> Diagnostics:
     )
 
 
+def _name_terms(terms: list[str], columns: list[int]) -> str:
+    return quoted_list([terms[column] for column in columns], 10)
+
+
+def _relations(coding: Coding) -> list[Relation]:
+    if coding.relations is None or coding.tolerances is None or coding.x_shift is None:
+        return []
+    dropped = np.setdiff1d(np.arange(coding.width), coding.columns)
+    return [
+        Relation(
+            dropped=column,
+            columns=np.flatnonzero(factors).tolist(),
+            factors=factors[factors != 0].tolist(),
+            shifts=coding.x_shift[factors != 0].tolist(),
+            tolerance=tolerance,
+        )
+        for column, factors, tolerance in zip(dropped, coding.relations, coding.tolerances, strict=True)
+    ]
+
+
 def _redundant_terms(terms: list[str], columns: list[int]) -> list[Notice]:
     dropped = [terms[column] for column in sorted(set(range(len(terms))) - set(columns))]
     if not dropped:
@@ -126,7 +149,9 @@ def finish(spec: Spec, model: Model, findings: Findings, timings: dict[str, floa
     started = time.perf_counter()
     coding = findings.estimates.coding
     with np.errstate(over="ignore", invalid="ignore"):
-        bands = make_bands(findings.estimates, findings.uncertainty, spec.inference)
+        bands = make_bands(
+            findings.estimates, findings.uncertainty, spec.inference, partial(_name_terms, model.terms)
+        )
         columns, least_squares = coding.columns.tolist(), coding.coefficients(findings.least_squares)
         if not np.isfinite(
             [*bands.coefficients.flat, *findings.solution.sums[:, LOSS] * coding.y_unit]
@@ -145,7 +170,7 @@ def finish(spec: Spec, model: Model, findings: Findings, timings: dict[str, floa
         tests=tests,
         diagnostics=_diagnostics(findings, model.n_obs),
         warnings=model.warnings + _redundant_terms(model.terms, columns) + findings.notices + bands.warnings,
-        encoding=model.model_dump(mode="json"),
+        encoding=model.model_copy(update={"relations": _relations(coding)}).model_dump(mode="json"),
         timings={
             phase: round(seconds, 4)
             for phase, seconds in (timings | {"tests": time.perf_counter() - started}).items()

@@ -12,6 +12,7 @@ import polars as pl
 from taubands.inference.estimates import Estimates, Uncertainty
 from taubands.inference.infer import make_refitter, measure_uncertainty
 from taubands.inference.sampling import Sampling, describe_sampling
+from taubands.inference.support import measure_support
 from taubands.pipeline.bundles import pack, pack_json, unpack, unpack_json
 from taubands.pipeline.checks import check_tests
 from taubands.pipeline.document import Findings, finish
@@ -144,7 +145,8 @@ def finish_refits(workspace: Workspace) -> Finished:
     redrawn, job.timings["inference"] = sum(block["sums"] for block in stored).tolist()  # type: ignore[union-attr]
     uncertainty = Uncertainty(np.concatenate([block["deviations"] for block in stored]), redrawn=int(redrawn))
     del stored
-    return _finish(job, replace(uncertainty, n_clusters=job.sampling.n_clusters))
+    support = measure_support(job.fitted, job.sampling, lambda: None)
+    return _finish(job, replace(uncertainty, n_clusters=job.sampling.n_clusters, support=support))
 
 
 def _finish(job: _Job, uncertainty: Uncertainty) -> Finished:

@@ -103,7 +103,7 @@ def _base_url(url: str) -> httpx.URL:
         parsed = httpx.URL(url)
     except httpx.InvalidURL:
         parsed = httpx.URL()
-    if parsed.scheme not in ("http", "https") or not parsed.host:
+    if parsed.scheme not in ("http", "https") or not parsed.host or not 0 <= (parsed.port or 0) < 2**16:
         raise InputError(f"`{url}` is not an address such as http://127.0.0.1:8000.", "invalid_url")
     return parsed
 

@@ -15,6 +15,8 @@ from taubands.report.tidy import Floats, as_pandas, estimates, long_table, term_
 from taubands.result import ResultDocument
 from taubands.spec import SCHEMES, Options
 from taubands.tables.design import build_rows
+from taubands.tables.info import ReadOptions, TableInfo
+from taubands.tables.ingest import load_table
 from taubands.tables.model import Model
 
 if TYPE_CHECKING:
@@ -92,6 +94,28 @@ class Predictions(BaseModel):
 def prediction_columns(document: ResultDocument) -> list[str]:
     """The columns that new rows must have."""
     return list(Model.model_validate(document.encoding).predictors)
+
+
+def table_to_frame(table: pl.LazyFrame, info: TableInfo, document: ResultDocument) -> pl.DataFrame:
+    """The columns of a table that the model reads. One is kept in any case, for the number of rows."""
+    fitted = Model.model_validate(document.encoding).predictors
+    used = {index: column for index, column in enumerate(info.columns) if column.name in fitted}
+    for column in used.values():
+        if column.problem and fitted[column.name] != "text":
+            raise InputError(column.problem.message, column.problem.code, "/rows")
+    return table.select(pl.nth(list(used) or [0])).collect()  # Polars reads some names as patterns
+
+
+def read_rows(source: Any, document: ResultDocument) -> pl.DataFrame:
+    """From a frame or a file. A few rows can make text look like numbers, or the level NA look missing."""
+    fitted = Model.model_validate(document.encoding).predictors
+    with load_table(source) as (table, info):
+        texts = [column for column in info.columns if fitted.get(column.name) == "text"]
+        misread = [column.name for column in texts if column.type != "text" or column.missing]
+        if not misread or info.read_as.format != "csv":
+            return table_to_frame(table, info, document)
+    with load_table(source, ReadOptions(types=dict.fromkeys(misread, "text"))) as (table, info):
+        return table_to_frame(table, info, document)
 
 
 def rows_to_frame(rows: Sequence[Mapping[str, Any]], document: ResultDocument) -> pl.DataFrame:

@@ -18,14 +18,13 @@ from taubands.report.predictions import (
     PredictionOptions,
     Predictions,
     predict,
-    prediction_columns,
+    read_rows,
     rows_to_frame,
 )
 from taubands.report.summary import model_label, summarise
 from taubands.report.tidy import Floats
 from taubands.result import Coefficient, ResultDocument
 from taubands.spec import parse
-from taubands.tables.ingest import load_table
 from taubands.tables.wording import counted
 
 if TYPE_CHECKING:
@@ -135,9 +134,7 @@ class Result(ResultDocument):
             rows = []
         if isinstance(rows, list | tuple):
             return rows_to_frame(rows, self)
-        with load_table(rows) as (frame, _):
-            names, used = frame.collect_schema().names(), set(prediction_columns(self))
-            return frame.select(pl.nth([i for i, name in enumerate(names) if name in used] or 0)).collect()
+        return read_rows(rows, self)
 
     def save(self, path: FilePath, table: Table = "coefficients") -> None:
         """Write all (.zip), all but the arrays (.json), `table` (.csv, .parquet) or the summary (.txt)."""

@@ -76,9 +76,20 @@ def _check_weights(weights: Any, n: int) -> Floats:
     if n and w.min() < 0:
         where = first_rows(np.flatnonzero(w < 0))
         raise InputError(f"`weights` is negative in {where}.", "negative_weight", "/weights")
-    if n and w.max() > 0 and not 1e-60 < w.max() < 1e60:
-        raise InputError("The largest weight must lie between 1e-60 and 1e60.", "invalid_field", "/weights")
+    if w.any():
+        with np.errstate(over="ignore"):
+            check_total_weight(float(w.sum()), frequency=False)
     return w
+
+
+def check_total_weight(total: float, frequency: bool) -> None:
+    if not 1e-60 < total < 1e60:
+        raise InputError(
+            "The sum of the weights must lie between 1e-60 and 1e60.", "invalid_field", "/weights"
+        )
+    if frequency and total > 2**53:
+        message = f"Frequency weights count rows, so they cannot sum to {total:.3g}. Use the kind `sampling`."
+        raise InputError(message, "invalid_field", "/weights")
 
 
 def check_frequencies(w: Floats, used: Any) -> None:
@@ -89,6 +100,7 @@ def check_frequencies(w: Floats, used: Any) -> None:
         raise InputError(
             f"Frequency weights must be whole numbers, unlike {where}.", "invalid_field", "/weights"
         )
+    check_total_weight(float(w.sum()), frequency=True)
 
 
 def refuse_too_few_rows(n: int, k: int) -> None:

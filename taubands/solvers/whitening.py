@@ -30,7 +30,8 @@ class Coding:
     """How the solvers' working data derive from the caller's, where those are awkward as given.
 
     Working rows are (x - x_shift)[kept] @ transform, and working responses (y - y_shift) / y_unit. Shifts are
-    used only if the first of the `width` columns is the nonzero `constant`.
+    used only if the first of the `width` columns is the nonzero `constant`. For each redundant column,
+    (x - x_shift) @ its row of `relations` is zero to within its entry of `tolerances`.
     """
 
     width: int
@@ -41,6 +42,8 @@ class Coding:
     x_shift: Floats | None = None
     transform: Floats | None = None
     varying: NDArray[np.bool_] | None = None
+    relations: Floats | None = None
+    tolerances: Floats | None = None
 
     @property
     def columns(self) -> Integers:
@@ -195,12 +198,29 @@ def _independent_columns(upper: Floats, offsets: Floats) -> Integers:
     return np.array(kept, np.int64)
 
 
+def _relate_columns(upper: Floats, kept: Integers, offsets: Floats) -> tuple[Floats, Floats]:
+    """How each redundant column follows from the kept ones, and a bound on any row's departure from that."""
+    dropped, sizes = np.setdiff1d(np.arange(upper.shape[1]), kept), np.abs(upper).max(axis=0)
+    units = np.where(sizes > 0, sizes, 1.0)
+    scaled, relations = upper / units, np.zeros((len(dropped), len(units)))
+    if len(dropped):
+        factors = np.linalg.lstsq(scaled[:, kept], scaled[:, dropped])[0].T
+        with np.errstate(over="ignore"):
+            relations[:, kept] = (
+                np.where(np.abs(factors) > 1e-13, factors, 0) * units[dropped, None] / units[kept]
+            )
+    relations[np.arange(len(dropped)), dropped] = -1
+    return np.nan_to_num(relations), 2 * np.maximum(_REDUNDANT * sizes, _ROUNDING * offsets)[dropped]
+
+
 def recode_columns(coding: Coding, upper: Floats, shifts: Floats, n: int) -> Whitening:
     """Fill `coding`: drop the later of redundant columns, and whiten the rest if ill-conditioned."""
-    kept = _independent_columns(upper, np.abs(shifts) * np.sqrt(n))
+    offsets = np.abs(shifts) * np.sqrt(n)
+    kept = _independent_columns(upper, offsets)
     if len(kept) == 0:
         raise InputError("Every column of the design is zero, so there is nothing to fit.", "empty_design")
     coding.kept, coding.x_shift = kept, shifts
+    coding.relations, coding.tolerances = _relate_columns(upper, kept, offsets)
     upper = upper_factor(upper[:, kept])
     upper *= np.sign(np.diag(upper))[:, None]
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):

@@ -6,11 +6,13 @@ import numpy as np
 import polars as pl
 
 from taubands.errors import InputError
+from taubands.tables.cells.readings import YEAR_FIRST
 from taubands.tables.columns import column_type, level_name
 from taubands.tables.formula import functions
 from taubands.tables.formula.coding import Variable
 from taubands.tables.formula.evaluate import Rows, as_floats
 from taubands.tables.formula.parser import parse_stored
+from taubands.tables.formula.plan import names_read
 from taubands.tables.formula.syntax import label
 from taubands.tables.info import ColumnType
 from taubands.tables.model import Model
@@ -61,10 +63,39 @@ def build_rows(frame: pl.DataFrame, model: Model) -> np.ndarray:
         if name not in given:
             raise InputError(f"The rows lack the column {quoted(name)}.", "missing_column", "/rows")
         columns[name] = _as_fitted(given[name], name, fitted_type)
+        if fitted_type == "text" and given[name].dtype.is_numeric():
+            _refuse_ambiguous_levels(given[name], name, model)
     X = np.empty((frame.height, len(model.terms)))
     if frame.height:
         _fill(X, Rows(columns, model.learnt), model)
+    for relation in model.relations:
+        if (broken := relation.broken_by(X)).any():
+            term = quoted(model.terms[relation.dropped])
+            raise InputError(
+                f"The data say nothing of {Rows({}).name_rows(broken)}: {term} was dropped as redundant, and "
+                "does not follow from the other terms there as it did in every fitted row. A combination of "
+                "levels that never occurred is a common cause.",
+                "not_estimable",
+                "/rows",
+            )
     return X
+
+
+def _refuse_ambiguous_levels(numbers: pl.Series, name: str, model: Model) -> None:
+    """A number cannot tell the level 1.1 from the level 1.10."""
+    factors = (
+        variable for variable in model.variables if name in names_read(parse_stored(variable.expression))
+    )
+    levels = pl.Series([level for factor in factors for level in factor.levels or ()], dtype=pl.String)
+    values = levels.unique().cast(pl.Float64, strict=False).drop_nulls()
+    shared = numbers.cast(pl.Float64).is_in(values.filter(values.is_duplicated()).to_list()).to_numpy()
+    if shared.any():
+        raise InputError(
+            f"{quoted(name)} is a number in {Rows({}).name_rows(shared)}, which several of its levels spell. "
+            "Give it as text; for a file, set its type to `text` in `types`.",
+            "invalid_value",
+            "/rows",
+        )
 
 
 def _as_fitted(series: pl.Series, name: str, fitted: ColumnType) -> pl.Series:
@@ -94,8 +125,7 @@ def _convert(series: pl.Series, fitted: ColumnType) -> pl.Series:
         truth = {"true": True, "1": True, "false": False, "0": False}
         return pl.Series([truth.get(value.lower()) for value in text], dtype=pl.Boolean)
     if fitted in ("date", "datetime"):
-        moments = text.str.replace(" ", "T").str.replace(r"^([\d-]+)$", "${1}T00:00:00")
-        return moments.str.to_datetime("%Y-%m-%dT%H:%M:%S%.f", strict=False)
+        return YEAR_FIRST.parse(text)
     return (series if given == "boolean" else text).cast(pl.Float64, strict=False)
 
 

@@ -17,6 +17,7 @@ from taubands.tables.formula.coding import Block, Variable, term_names, with_ref
 from taubands.tables.formula.evaluate import Rows, as_floats
 from taubands.tables.formula.plan import Plan, names_read, plan_model, require_numeric_roles
 from taubands.tables.formula.quantiles import Batch
+from taubands.tables.formula.relations import Relation
 from taubands.tables.formula.syntax import Call, Column, Node, label, spell, walk
 from taubands.tables.formula.terms import too_wide
 from taubands.tables.info import ColumnType
@@ -46,6 +47,7 @@ class Model(BaseModel):
     variables: list[Variable]
     blocks: list[Block]
     learnt: dict[str, list[float]]
+    relations: list[Relation] = []  # Known only after the fit.
 
     @property
     def predictor_columns(self) -> list[str]:

@@ -232,3 +232,9 @@ def test_a_key_is_needed_and_a_wait_outlives_a_crash(guarded, monkeypatch):
             os.kill(worker, signal.SIGCONT)
     assert not crashes
     assert result.coefficients == taubands.run(ENGEL, FORMULA, **QUICK).coefficients
+
+
+@pytest.mark.parametrize("url", ["127.0.0.1", "ftp://127.0.0.1", "http://127.0.0.1:99999"])
+def test_a_bad_address_is_refused_before_any_request(url):
+    with pytest.raises(taubands.InputError, match="is not an address"):
+        taubands.Client(url)

@@ -100,6 +100,7 @@ def test_each_hypothesis_holds_its_level_and_has_power():
         ({"level": 95}, "`level`"),
         ({"clusters": np.zeros(2000)}, "one cluster"),
         ({"clusters": np.arange(7)}, "one label for each of the 2,000 rows"),
+        ({"clusters": ["a", float("nan")] * 1000}, "missing in rows 1, 3"),
         ({"clusters": [None, *range(1999)]}, "missing in row 0"),
         ({"clusters": np.arange(2000) % 10, "strata": np.arange(2000) // 1000}, "must nest"),
         ({"strata": np.arange(2000) == 5}, "stratum True has a single row"),
@@ -117,7 +118,7 @@ def test_what_has_no_theory_is_refused(options, message):
         ({"hypothesis": "zero"}, "`hypothesis` must be one of"),
         ({"hypothesis": "no_effect", "term": 6}, "from 0 to 5"),
         ({"hypothesis": "constant_effect", "value": 1}, "takes no `value`"),
-        ({"hypothesis": "equal_quantiles", "quantiles": [0.1, 0.33]}, "the nearest is 0.35"),
+        ({"hypothesis": "equal_quantiles", "quantiles": np.array([0.1, 0.33])}, "the nearest is 0.35"),
     ],
 )
 def test_a_bad_test_is_refused(bands, arguments, message):

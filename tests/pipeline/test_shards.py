@@ -126,3 +126,22 @@ def test_a_lost_cache_and_repeated_parts_change_no_digit(survey, monkeypatch):
 
     monkeypatch.setattr(local, "run_part", twice)
     assert_array_equal(taubands.run(*survey, shards=3, **FEW).draws, undisturbed.draws)
+
+
+def test_failed_steps_share_their_rounds():
+    options = {
+        "method": "onestep",
+        "quantiles": {"start": 0.01, "stop": 0.99},
+        "inference": {"method": "none"},
+    }
+    found = taubands.run(*as_frame(*births(150_000)), shards=2, **options).diagnostics
+    assert sum(found.solved_exactly) > 8
+    assert found.shard_rounds < 49 + 35
+
+
+@pytest.mark.parametrize("shards", [None, 2])
+@pytest.mark.parametrize(("size", "kind"), [(1e200, "sampling"), (1e-200, "sampling"), (1e18, "frequency")])
+def test_weights_of_an_absurd_size_are_refused(size, kind, shards):
+    data = as_frame(*wages(500, 3), w=np.full(500, size))
+    with pytest.raises(taubands.InputError, match="sum"):
+        taubands.run(*data, weights={"column": "w", "kind": kind}, shards=shards)

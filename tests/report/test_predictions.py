@@ -185,3 +185,58 @@ def test_bands_that_a_result_cannot_give_are_refused(fit, result):
     ):
         with pytest.raises(InputError, match=reason):
             refusing.predict(ROW, bands=bands)
+
+
+@pytest.mark.parametrize("shards", [None, 2])
+@pytest.mark.parametrize(
+    ("formula", "change"),
+    [
+        ("y ~ group * high", {"high": True}),
+        ("y ~ 0 + group:high", {"high": True}),
+        ("y ~ x + year", {"year": 2021}),
+        ("y ~ x + stamp", {"stamp": 1.7e9 + 2}),
+    ],
+)
+def test_a_row_that_the_data_do_not_determine_is_refused(fit, sample, formula, change, shards):
+    table = sample.with_columns(
+        high=(pl.col("z") > 0) & (pl.col("group") != "b"), year=2020, stamp=1.7e9 + pl.col("x")
+    )
+    result, row = fit(formula, "none", table, shards=shards), ROW | {"high": False, "year": 2020}
+    assert np.isfinite(result.predict(table).predictions).all()
+    with pytest.raises(InputError, match="row 2") as refusal:
+        result.predict([row | {"stamp": 1.7e9 + 1}, row | {"stamp": 1.7e9 + 1} | change])
+    assert refusal.value.code == "not_estimable"
+
+
+def test_rows_far_from_the_data_may_still_keep_a_redundancy(fit):
+    far = ROW | {"x": 1e6, "z": -3e7}
+    redundant, plain = (fit(formula, "none") for formula in ("y ~ x + z + I(x - z / 3)", "y ~ x + z"))
+    np.testing.assert_allclose(redundant.predict(far).predictions, plain.predict(far).predictions)
+
+
+def test_a_file_with_unclear_numbers_is_refused(result, tmp_path):
+    (path := tmp_path / "rows.csv").write_text("x;z;group\n1.500;1;a\n2.250;2;b\n")
+    with pytest.raises(InputError) as refusal:
+        result.predict(path)
+    assert refusal.value.code == "ambiguous_number"
+
+
+def test_a_file_is_read_with_the_fitted_text_columns_as_text(fit, sample, tmp_path):
+    table = sample.with_columns(pl.col("group").replace({"a": "1.1", "b": "1.10", "c": "NA"}))
+    result = fit("y ~ x + group", "none", table)
+    for levels in (["1.10", "1.1"], ["NA"]):
+        (path := tmp_path / "rows.csv").write_text("x,group\n" + "".join(f"1,{level}\n" for level in levels))
+        assert result.predict(path) == result.predict({"x": 1, "group": levels})
+    with pytest.raises(InputError, match="several of its levels"):
+        result.predict({"x": 1, "group": 1.1})
+
+
+def test_dates_as_text_need_a_whole_year_first(fit, sample):
+    result = fit(
+        "y ~ day", "none", sample.with_columns(day=(18_300 + 50 * pl.col("x")).cast(int).cast(pl.Date))
+    )
+    for text in ("2020-03-01", "2020-03-01T00:00:00Z", "2020-03-01 01:00+01:00"):
+        assert result.predict({"day": text}) == result.predict({"day": date(2020, 3, 1)})
+    for text in ("20-03-01", "01-03-20", "01/03/2020", "2020-02-30"):
+        with pytest.raises(InputError, match="must be of type date"):
+            result.predict({"day": text})

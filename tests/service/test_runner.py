@@ -71,3 +71,12 @@ def test_the_log_has_the_job_and_the_stack_but_not_the_data(bench, monkeypatch, 
     assert (lines[0]["job_id"], lines[0]["exception"]) == (job.id, "ValueError")
     assert lines[0]["stack"]
     assert "patient" not in json.dumps(lines) + job.error.message
+
+
+def test_inputs_that_a_cancel_took_away_are_no_error(bench, monkeypatch, caplog):
+    def part(job, workspace):
+        bench.store.jobs.cancel(job)
+        workspace.load("request")
+
+    assert run_with(bench, monkeypatch, part).status == "cancelled"
+    assert [record for record in caplog.records if record.levelno >= logging.ERROR] == []

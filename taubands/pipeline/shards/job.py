@@ -6,8 +6,9 @@ from itertools import count
 
 import numpy as np
 
-from taubands.inference.estimates import Estimates, Uncertainty
+from taubands.inference.estimates import Estimates, Support, Uncertainty
 from taubands.inference.score import score_deviations
+from taubands.inference.support import Influence, influence_map, support_from
 from taubands.pipeline.bundles import Arrays, pack, pack_json, unpack, unpack_json
 from taubands.pipeline.checks import check_tests
 from taubands.pipeline.document import Findings, finish
@@ -121,6 +122,14 @@ class _Coordinator:
         senders = rounds.joined("senders", "cluster_changes", lambda: request)
         return rounds.total("variances", "cluster_variances", lambda: {**request, **senders})["variances"]
 
+    def _support(self) -> Support:
+        def request() -> Arrays:
+            return {
+                "effects": influence_map(self.sample, self.overview.moments["gram"], self.overview.coding)
+            }
+
+        return support_from(Influence(**self.rounds.total("influence", "influence", request)))
+
     def _uncertainty(self, planes: Floats, path: Path | None) -> Uncertainty:
         options, clusters = self.spec.inference, self.overview.setup.get("n_clusters")
         n_clusters = None if clusters is None else int(clusters)
@@ -130,9 +139,12 @@ class _Coordinator:
         inverses = path.inverses[path.asked] if path and has_inverses else self._kernel_inverses(planes)
         if options.method == "kernel":
             covariances = inverses @ self._score_variances(planes, n_clusters) @ inverses
-            return Uncertainty(covariances=covariances, n_clusters=n_clusters)
+            return Uncertainty(covariances=covariances, n_clusters=n_clusters, support=self._support())
         changes = self.rounds.total("changes", "scores", lambda: {"planes": planes})["changes"]
-        return Uncertainty(score_deviations(changes, self.taus, inverses), n_clusters=n_clusters)
+        support = self._support()
+        return Uncertainty(
+            score_deviations(changes, self.taus, inverses), n_clusters=n_clusters, support=support
+        )
 
     def _fit(self) -> tuple[Solution, Path | None]:
         if self.spec.method == "exact":

@@ -10,6 +10,7 @@ from taubands.pipeline.bundles import Arrays, pack, unpack
 from taubands.pipeline.shards.rounds import Rounds, join
 from taubands.pipeline.shards.shard import pack_labels, sample_of, unpack_labels
 from taubands.solvers.compiled import Floats
+from taubands.solvers.inputs import check_total_weight
 from taubands.solvers.process import null_losses
 from taubands.solvers.sample import Sample, first_shake, level_tolerance, weighted_total
 from taubands.solvers.whitening import (
@@ -60,6 +61,8 @@ class Overview:
         filled = [reply for reply in replies if reply["rows"]]
         firsts = np.array([reply["first"] for reply in filled])
         survey = {name: np.sum([reply[name] for reply in filled], axis=0) for name in ("gram", "weight")}
+        weights = self.model.weights
+        check_total_weight(float(survey["weight"]), weights is not None and weights.kind == "frequency")
         survey["varying"] = np.any([reply["varying"] for reply in filled], axis=0) | (
             firsts != firsts[0]
         ).any(axis=0)

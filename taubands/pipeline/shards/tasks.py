@@ -7,6 +7,7 @@ import numpy as np
 from taubands.inference import covariance
 from taubands.inference.crossings import Crossings, find_crossings
 from taubands.inference.score import multiplied_changes
+from taubands.inference.support import sum_influence
 from taubands.pipeline.bundles import Arrays, own
 from taubands.pipeline.parts import Workspace
 from taubands.pipeline.shards.shard import Shard, pack_labels
@@ -157,6 +158,12 @@ def _scores(shard: Shard, request: Arrays) -> Arrays:
     }
 
 
+def _influence(shard: Shard, request: Arrays) -> Arrays:
+    return sum_influence(
+        shard.sample, shard.sampling, shard.frequency, request["effects"], shard.pause
+    )._asdict()
+
+
 def _row_variances(shard: Shard, request: Arrays) -> Arrays:
     X, taus = shard.sample.X, request["taus"]
     if not shard.spec.inference.robust:
@@ -220,6 +227,7 @@ _TASKS: dict[object, Callable[[Shard, Arrays], Arrays]] = {
         _response_bins,
         _responses,
         _scores,
+        _influence,
         _row_variances,
         _cluster_changes,
         _cluster_variances,

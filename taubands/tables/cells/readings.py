@@ -106,6 +106,7 @@ DATES = [
     for time in ("", _TIME)
     for style, pattern in _DATES.items()
 ]
+YEAR_FIRST = next(reading for reading in DATES if (reading.type, reading.style) == ("datetime", "ymd"))
 
 # Forms that only a declared type accepts.
 WHOLE_NUMBER = Reading(
