@@ -26,6 +26,7 @@ from taubands.solvers.walk import middle_of, outward
 LONGEST_STEP = 0.01
 # The mean square of the moments in their own standard errors: half a standard error from the exact fit.
 _LARGEST_MOMENT = 0.25
+_PATIENCE = 4  # failed steps in a row, after which the rest of that arm is solved exactly
 
 
 class Evidence(NamedTuple):
@@ -39,6 +40,8 @@ class Source(Protocol):
     """What the estimator asks of the rows, wherever they are kept."""
 
     def measure(self, taus: Floats, planes: Floats) -> Evidence: ...
+
+    def densities(self, taus: Floats, planes: Floats) -> Floats: ...
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
         """Exact planes at the sorted `taus`, and whether each has a level edge."""
@@ -129,19 +132,29 @@ class _Stepper:
         path.inverses[places] = invert_densities(densities, self.sample.whitening.whitener)
 
     def solve(self, places: list[int], guesses: Floats | None) -> None:
+        self._solve(places, guesses)
+        self._measure(places)
+
+    def finish(self, places: list[int]) -> None:
+        """Solve places from which no step follows."""
+        path = self.path
+        self._solve(places, None)
+        densities = self.source.densities(path.taus[places], path.planes[places])
+        path.inverses[places] = invert_densities(densities, self.sample.whitening.whitener)
+
+    def _solve(self, places: list[int], guesses: Floats | None) -> None:
         path = self.path
         path.planes[places], path.flat[places] = self.source.solve(path.taus[places], guesses)
         path.exact[places] = 1
-        self._measure(places)
 
     def _can_go_on(self, j: int, last: int) -> bool:
         tau = self.path.taus[j]
         is_better = _loss(tau, self.sides[j]) <= _loss(tau, self.sides[last])
         return is_better and math.isfinite(self.path.inverses[j, 0, 0])
 
-    def is_settled(self, j: int) -> bool:
+    def stands(self, j: int) -> bool:
         tau = self.path.taus[j]
-        return bool(self.path.exact[j]) or meets_moment_condition(tau, self._moment(tau, j), self.scaling)
+        return not self.path.exact[j] and meets_moment_condition(tau, self._moment(tau, j), self.scaling)
 
     def step(self, moves: list[tuple[int, int]]) -> None:
         """Go from each `last` place to its `j`; both arms share their passes over the rows."""
@@ -163,15 +176,20 @@ def one_step(source: Source, sample: Sample, scaling: Floats, taus: Floats, prog
     middle, asked = int(path.asked[middle_of(taus)]), set(path.asked.tolist())
     stepper.solve([middle], None)
     progress.advance()
-    arms, unsettled = outward(len(path.taus), middle), list[int]()
+    arms, stood, left = outward(len(path.taus), middle), {middle}, set(asked) - {middle}
     for distance in range(1, max(map(len, arms), default=0)):
-        moves = [(arm[distance], arm[distance - 1]) for arm in arms if distance < len(arm)]
-        stepper.step(moves)
-        unsettled += [j for j, _ in moves if j in asked and not stepper.is_settled(j)]
-        progress.advance(sum(j in asked and j not in unsettled for j, _ in moves))
-    if unsettled:
-        stepper.solve(sorted(unsettled), None)
-        progress.advance(len(unsettled))
+        arms = [arm for arm in arms if distance < len(arm)]
+        for arm in [arm for arm in arms if stood.isdisjoint(arm[max(distance - _PATIENCE, 0) : distance])]:
+            arms.remove(arm)
+            left.update(arm[distance:])
+        stepper.step([(arm[distance], arm[distance - 1]) for arm in arms])
+        stood.update(arm[distance] for arm in arms if stepper.stands(arm[distance]))
+        done = {j for j in left if j in stood or path.exact[j]}
+        left -= done
+        progress.advance(len(done))
+    if left:
+        stepper.finish(sorted(left))
+        progress.advance(len(left & asked))
     return path
 
 
@@ -185,6 +203,10 @@ class LocalSource:
     def measure(self, taus: Floats, planes: Floats) -> Evidence:
         residuals = Residuals(self._solver.sample, planes, self._threads, self._progress.pause)
         return Evidence(side_sums(residuals), density_matrices(residuals, taus, self._count, "hall_sheather"))
+
+    def densities(self, taus: Floats, planes: Floats) -> Floats:
+        residuals = Residuals(self._solver.sample, planes, self._threads, self._progress.pause)
+        return density_matrices(residuals, taus, self._count, "hall_sheather")
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
         if guesses is None:

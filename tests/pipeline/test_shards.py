@@ -128,15 +128,19 @@ def test_a_lost_cache_and_repeated_parts_change_no_digit(survey, monkeypatch):
     assert_array_equal(taubands.run(*survey, shards=3, **FEW).draws, undisturbed.draws)
 
 
-def test_failed_steps_share_their_rounds():
-    options = {
-        "method": "onestep",
-        "quantiles": {"start": 0.01, "stop": 0.99},
-        "inference": {"method": "none"},
-    }
-    found = taubands.run(*as_frame(*births(150_000)), shards=2, **options).diagnostics
-    assert sum(found.solved_exactly) > 8
-    assert found.shard_rounds < 49 + 35
+def test_failing_steps_take_few_rounds():
+    data, options = (
+        as_frame(*wages(500, 20)),
+        {"inference": {"method": "kernel"}, "quantiles": np.arange(5, 96) / 100},
+    )
+    stepped, exact = (
+        taubands.run(*data, method="onestep", shards=2, **options),
+        taubands.run(*data, **options),
+    )
+    assert all(stepped.diagnostics.solved_exactly)
+    assert stepped.diagnostics.shard_rounds < len(stepped.quantiles)
+    assert_allclose(stepped.estimates, exact.estimates, atol=1e-9)
+    assert_allclose(field(stepped, "std_error"), field(exact, "std_error"), rtol=0.1)
 
 
 @pytest.mark.parametrize("shards", [None, 2])

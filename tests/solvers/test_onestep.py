@@ -51,3 +51,11 @@ def test_hard_samples_end_near_the_optimum(make):
     X, y = make(np.random.default_rng(0), 3000)
     stepped, exact = taubands.fit(X, y, GRID[::5], "onestep"), taubands.fit(X, y, GRID[::5])
     assert_array_equal(stepped.objective <= 1.01 * exact.objective + 1e-9, True)
+
+
+@pytest.mark.parametrize("n", [300, 3000])
+def test_progress_counts_each_asked_quantile_once(n):
+    reports = []
+    taubands.fit(*wages(n, 12), GRID[::7], "onestep", progress=lambda *report: reports.append(report))
+    assert reports == sorted(reports)
+    assert reports[-1] == (13, 13)

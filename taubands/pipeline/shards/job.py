@@ -65,17 +65,22 @@ class _Coordinator:
         now = float(self.rounds.once(f"{ended}-ended", lambda: {"time": np.array(time.time())})["time"])
         self.timings[ended], self.clock, self.rounds.phase = max(now - self.clock, 0.0), now, following
 
-    def measure(self, taus: Floats, planes: Floats) -> Evidence:
+    def _ask_of_planes(self, task: str, taus: Floats, planes: Floats) -> Arrays:
         """A step's bandwidth comes from the pilot's residuals, which saves two rounds of three."""
 
         def request() -> Arrays:
-            spreads = spread.residual_spreads(
-                Residuals(self.overview.pilot, planes), len(self.overview.pilot.y)
-            )
+            pilot = self.overview.pilot
+            spreads = spread.residual_spreads(Residuals(pilot, planes), len(pilot.y))
             widths = kernel_widths(self.sample, taus, planes, spreads, self.count, "hall_sheather")
             return {"planes": planes, "widths": widths}
 
-        return Evidence(**self.rounds.total(f"path/{next(self.steps)}", "evidence", request))
+        return self.rounds.total(f"path/{next(self.steps)}", task, request)
+
+    def measure(self, taus: Floats, planes: Floats) -> Evidence:
+        return Evidence(**self._ask_of_planes("evidence", taus, planes))
+
+    def densities(self, taus: Floats, planes: Floats) -> Floats:
+        return self._ask_of_planes("densities", taus, planes)["densities"]
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
         solution = solve_in_shards(self.overview, f"path/{next(self.steps)}", taus)
