@@ -30,10 +30,8 @@ def main():
     options, rows = simulation_options(__doc__), []
     for n, samples in ((500, options.samples), (5000, options.samples // 2), (50_000, options.samples // 5)):
         found = average(partial(errors, n), samples, options.processes)
-        mean_ratio, pooled = (
-            (found["onestep"] / found["exact"]).mean(),
-            found["onestep"].sum() / found["exact"].sum(),
-        )
+        mean_ratio = (found["onestep"] / found["exact"]).mean()
+        pooled = found["onestep"].sum() / found["exact"].sum()
         shares = (f"{found[name]:.1%}" for name in ("finite", "solved exactly"))
         rows.append(
             [

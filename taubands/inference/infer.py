@@ -86,10 +86,8 @@ def measure_uncertainty(
     fitted: Fitted, sampling: Sampling, options: InferenceOptions, threads: int, report: Report | None
 ) -> Uncertainty:
     """Progress counts replicates for a bootstrap, and quantiles otherwise."""
-    progress, replications = (
-        Progress(report, options.replications or len(fitted.taus)),
-        options.replications or 0,
-    )
+    progress = Progress(report, options.replications or len(fitted.taus))
+    replications = options.replications or 0
     threads = useful_threads(fitted.problem.sample.X, threads)
     if options.method == "none":
         uncertainty = Uncertainty()
@@ -137,10 +135,8 @@ def _score_variances(
     crossings = find_crossings(sample, fitted.solution.planes, threads, progress.pause)
     if not sampling.clustered and sampling.strata is None:
         return covariance.row_variances(sample.X, sampling, crossings, taus)
-    changes, shape = (
-        covariance.unit_changes(sample.X, sampling, crossings),
-        (sampling.n_units, sample.X.shape[1]),
-    )
+    changes = covariance.unit_changes(sample.X, sampling, crossings)
+    shape = (sampling.n_units, sample.X.shape[1])
     return covariance.unit_variances(changes, shape, taus, sampling.centre, progress.quiet())
 
 

@@ -57,11 +57,9 @@ def _split_totals(X: Floats, w: Floats, below: Marks) -> tuple[Floats, Floats]:
     """The sum of w x over all rows and over those `below`, reading X once."""
     total, below_sum, part = np.zeros(X.shape[1]), np.zeros(X.shape[1]), np.empty(BLOCK)
     for start in range(0, len(w), BLOCK):
-        rows, weights, marks = (
-            X[start : start + BLOCK],
-            w[start : start + BLOCK],
-            below[start : start + BLOCK],
-        )
+        rows = X[start : start + BLOCK]
+        weights = w[start : start + BLOCK]
+        marks = below[start : start + BLOCK]
         for i in range(len(weights)):
             part[i] = weights[i] * marks[i]
         of_all, of_below = np.dot(weights, rows), np.dot(part[: len(weights)], rows)

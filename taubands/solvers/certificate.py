@@ -183,13 +183,11 @@ def _tally_marked_rows(
 ) -> None:
     """Follow the rows that changed side, and add those in the zone of plane j to the tally."""
     X, y, w, keys, below = block.X, block.y, block.w, block.keys, block.below
-    plane, tilt, basis_keys, zone, equal = (
-        claim.planes[j],
-        claim.tilts[j],
-        claim.keys[j],
-        claim.zones[j],
-        claim.roundings[j],
-    )
+    plane = claim.planes[j]
+    tilt = claim.tilts[j]
+    basis_keys = claim.keys[j]
+    zone = claim.zones[j]
+    equal = claim.roundings[j]
     changes, held, sums = tally.changes[j], tally.held[j], tally.sums[j]
     x_bits, y_bits = X.view(np.int64), y.view(np.int64)
     for i in block.rows[:count]:

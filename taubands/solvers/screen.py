@@ -83,12 +83,10 @@ class View(NamedTuple):
 @kernel
 def move_view(view: View, inverse: Floats, plane: Floats) -> float:
     """Fill in the distances from `plane`, and return a bound on their error: the slack."""
-    units, offsets, distances, move = (
-        view.units,
-        view.offsets,
-        view.distances,
-        times(inverse, plane - view.anchor),
-    )
+    units = view.units
+    offsets = view.offsets
+    distances = view.distances
+    move = times(inverse, plane - view.anchor)
     single_move, shift = (move / _UNIT).astype(np.float32), np.empty(BLOCK, np.float32)
     if not move.any():
         for i in range(len(offsets)):

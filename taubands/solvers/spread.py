@@ -99,12 +99,10 @@ def _list_bins(w: Floats, residuals: Floats, scales: Floats, bins: int, wanted: 
             if count > first and listed[count - 1, 2] == residuals[j, i]:  # a mass point takes one entry
                 listed[count - 1, 3] += w[i]
                 continue
-            listed[count, 0], listed[count, 1], listed[count, 2], listed[count, 3] = (
-                j,
-                places[i],
-                residuals[j, i],
-                w[i],
-            )
+            listed[count, 0] = j
+            listed[count, 1] = places[i]
+            listed[count, 2] = residuals[j, i]
+            listed[count, 3] = w[i]
             count += 1
     return listed[:count].copy()
 

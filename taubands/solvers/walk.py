@@ -158,11 +158,9 @@ def walk(
     J, n, k = len(taus), solver.n, solver.k
     scores, gaps = ndtri(taus), np.abs(taus - np.concatenate([taus[:1], taus[:-1]]))
     noise = np.sqrt(gaps + 1 / n) * np.exp(np.minimum(scores**2 / 2, 20))
-    planes, bases, followed = (
-        np.tile(start, (J, 1)),
-        np.zeros((J, k), np.int64),
-        np.empty((0, k)) if guide is None else guide,
-    )
+    planes = np.tile(start, (J, 1))
+    bases = np.zeros((J, k), np.int64)
+    followed = np.empty((0, k)) if guide is None else guide
     trail = Trail(taus, scores, noise, followed, planes, bases, np.full(J, np.nan), np.zeros(J, np.int64))
     # Across a wide gap a pilot fit is a better guess than any neighbour.
     cold = [*np.flatnonzero(gaps * n > solver.cold_rows).tolist(), J] if guide is None else [J]

@@ -39,10 +39,8 @@ def test_scores_are_summed_in_clusters_and_centred_in_strata(clustered, stratifi
     X, y = hagemann(900)
     units = np.random.default_rng(0).permutation(900) // (9 if clustered else 1)
     process = taubands.fit(X, y, QUANTILES)
-    clusters, strata = (
-        [f"firm {unit}" for unit in units] if clustered else None,
-        units % 7 if stratified else None,
-    )
+    clusters = [f"firm {unit}" for unit in units] if clustered else None
+    strata = units % 7 if stratified else None
     bands = taubands.infer(process, "kernel", clusters=clusters, strata=strata)
     for j, tau in enumerate(QUANTILES):
         density, scores = powell_parts(X, y, tau, process.coefficients[j])

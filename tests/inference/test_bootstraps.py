@@ -69,14 +69,10 @@ def test_each_refit_is_optimal_under_its_weights(scheme, sample):
 
 def test_thousands_of_refits_on_flat_and_tied_data_equal_proved_fits():
     rng = np.random.default_rng(0)
-    X, y = (
-        np.column_stack([np.ones(120), rng.integers(0, 3, (120, 2))]),
-        rng.integers(0, 8, 120).astype(float),
-    )
-    quantiles, resampler = (
-        [0.25, 0.3, 0.4, 0.5],
-        Resampler(Sampling.of_rows(np.ones(120), False), "empirical", None),
-    )
+    X = np.column_stack([np.ones(120), rng.integers(0, 3, (120, 2))])
+    y = rng.integers(0, 8, 120).astype(float)
+    quantiles = [0.25, 0.3, 0.4, 0.5]
+    resampler = Resampler(Sampling.of_rows(np.ones(120), False), "empirical", None)
     draws = taubands.infer(taubands.fit(X, y, quantiles), "bootstrap", replications=2000).draws
     proved = [
         taubands.fit(X, y, quantiles, weights=resampler.draw(replicate_stream(0, b))) for b in range(2000)
@@ -133,10 +129,8 @@ def test_resampling_weights_have_the_stratified_variance(scheme, copies):
     strata = np.repeat([0, 1, 2], [4, 7, 19])
     counts = np.full(30, float(copies))
     sampling = Sampling(np.arange(30), 30, np.ones(30), copies=counts if copies > 1 else None, strata=strata)
-    resampler, scores = (
-        Resampler(sampling, scheme, None),
-        np.random.default_rng(0).normal(size=30) + 5 * strata,
-    )
+    resampler = Resampler(sampling, scheme, None)
+    scores = np.random.default_rng(0).normal(size=30) + 5 * strata
     totals = [resampler.draw(replicate_stream(0, b)) @ scores * resampler.shrink for b in range(3000)]
     groups = [np.repeat(scores[strata == stratum], copies) for stratum in range(3)]
     assert np.var(totals) == pytest.approx(sum(len(group) * group.var(ddof=1) for group in groups), rel=0.08)

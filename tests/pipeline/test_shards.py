@@ -129,14 +129,10 @@ def test_a_lost_cache_and_repeated_parts_change_no_digit(survey, monkeypatch):
 
 
 def test_failing_steps_take_few_rounds():
-    data, options = (
-        as_frame(*wages(500, 20)),
-        {"inference": {"method": "kernel"}, "quantiles": np.arange(5, 96) / 100},
-    )
-    stepped, exact = (
-        taubands.run(*data, method="onestep", shards=2, **options),
-        taubands.run(*data, **options),
-    )
+    data = as_frame(*wages(500, 20))
+    options = {"inference": {"method": "kernel"}, "quantiles": np.arange(5, 96) / 100}
+    stepped = taubands.run(*data, method="onestep", shards=2, **options)
+    exact = taubands.run(*data, **options)
     assert all(stepped.diagnostics.solved_exactly)
     assert stepped.diagnostics.shard_rounds < len(stepped.quantiles)
     assert_allclose(stepped.estimates, exact.estimates, atol=1e-9)

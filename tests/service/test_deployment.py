@@ -135,10 +135,8 @@ def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, se
     def stored():
         return {item["Key"] for item in s3.list_objects_v2(Bucket="bucket", Prefix="taubands/")["Contents"]}
 
-    dataset, fields = (
-        api.upload(CPS_1988),
-        {"quantiles": [0.25, 0.5, 0.75], "inference": {"replications": 200}},
-    )
+    dataset = api.upload(CPS_1988)
+    fields = {"quantiles": [0.25, 0.5, 0.75], "inference": {"replications": 200}}
     job = api.run(dataset, WAGE_MODEL, shards=3, **fields)
     whole = service.result(service.run(cps, WAGE_MODEL, **fields))
     objectives = [result["diagnostics"]["objective"] for result in (api.result(job), whole)]

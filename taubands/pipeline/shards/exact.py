@@ -35,13 +35,11 @@ class _Search:
     """The search for one basis per quantile. `frame` holds the shake, and an origin when refining."""
 
     def __init__(self, overview: Overview, name: str, taus: Floats, frame: Arrays) -> None:
-        self.overview, self.rounds, self.name, self.taus, self.frame = (
-            overview,
-            overview.rounds,
-            name,
-            taus,
-            frame,
-        )
+        self.overview = overview
+        self.rounds = overview.rounds
+        self.name = name
+        self.taus = taus
+        self.frame = frame
         self.n, self.k = overview.n, overview.k
         self.sample = overview.sample._replace(shake=float(frame["shake"]))
 
@@ -119,11 +117,9 @@ class _Search:
             status, vertex, distance = solve_rows(near, band, below_sum, self.taus[j], planes[j])
             state["tries"][j] += 1
             if status == OPTIMAL and distance <= widths[j]:
-                state["X"][j], state["y"][j], state["open"][j] = (
-                    near.X[vertex.basis],
-                    near.y[vertex.basis],
-                    False,
-                )
+                state["X"][j] = near.X[vertex.basis]
+                state["y"][j] = near.y[vertex.basis]
+                state["open"][j] = False
             elif status == STALLED or widths[j] == np.inf or state["tries"][j] > _MOST_WIDENINGS:
                 state["open"][j] = False  # its empty basis will fail the certificate
             else:
@@ -159,10 +155,8 @@ class _Search:
     def run(self) -> tuple[Solution, np.ndarray]:
         """The vertices, and which of them are proved optimal."""
         rows = self.rounds.once(f"{self.name}/bases", self._find_bases)
-        held, bases = (
-            self.sample._replace(X=rows["X"], y=rows["y"]),
-            np.arange(len(rows["y"])).reshape(-1, self.k),
-        )
+        held = self.sample._replace(X=rows["X"], y=rows["y"])
+        bases = np.arange(len(rows["y"])).reshape(-1, self.k)
         claim = claim_vertices(held, bases)
         tally = self.tally("certificate", lambda: claim)
         proved, flat = judge(held, self.taus, bases, tally)

@@ -129,10 +129,8 @@ class Overview:
             wanted[np.minimum(np.searchsorted(cumulative, taus * cumulative[-1]), len(weights) - 1)] = True
             listed = rounds.joined("null/listed", "responses", lambda: {**edges, "wanted": wanted})
             whole = ~wanted & (weights > 0)
-            y, w = (
-                np.r_[listed["y"], bins["sums"][whole] / weights[whole]],
-                np.r_[listed["w"], weights[whole]],
-            )
+            y = np.r_[listed["y"], bins["sums"][whole] / weights[whole]]
+            w = np.r_[listed["w"], weights[whole]]
             return {"losses": null_losses(y, w, taus)}
 
         return rounds.once("null", compute)["losses"]

@@ -26,10 +26,8 @@ from taubands.solvers.whitening import columns_vary, triangle
 
 
 def answer(workspace: Workspace, index: int) -> None:
-    shard, request = (
-        Shard(workspace, index),
-        {key: own(value) for key, value in workspace.load("request").items()},
-    )
+    shard = Shard(workspace, index)
+    request = {key: own(value) for key, value in workspace.load("request").items()}
     task = _TASKS[request["task"]]
     has_work = task is _cluster_variances or task is _survey or len(shard.rows[1])
     workspace.save(f"reply-{index}", task(shard, request) if has_work else {})
@@ -173,10 +171,8 @@ def _row_variances(shard: Shard, request: Arrays) -> Arrays:
 
 def _cluster_changes(shard: Shard, request: Arrays) -> Arrays:
     """Leave each cluster's changes of score for the shard that will sum that cluster."""
-    changes, k = (
-        covariance.unit_changes(shard.sample.X, shard.sampling, _crossings(shard, request)),
-        len(shard.sample.total),
-    )
+    changes = covariance.unit_changes(shard.sample.X, shard.sampling, _crossings(shard, request))
+    k = len(shard.sample.total)
     entries = []
     for j in range(len(request["planes"]) + 1):
         pieces = [(np.empty(0, np.int64), np.empty((0, k))), *changes(j)]
