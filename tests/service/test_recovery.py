@@ -74,6 +74,37 @@ def test_a_process_that_wakes_after_its_lease_does_no_harm(fragile, under_way):
     under_way()
 
 
+@pytest.mark.parametrize(("method", "role"), [("exact", "worker"), ("onestep", "pool process")])
+def test_a_kill_in_the_middle_of_a_round_changes_no_digit(fragile, service, cps, method, role):
+    fields = {
+        "shards": 8,
+        "method": method,
+        "quantiles": [0.48, 0.5, 0.53],
+        "inference": {"replications": 50},
+    }
+    expected = digits(service.result(service.run(cps, WAGE_MODEL, **fields)))
+    fragile.wait_until_ready()
+    (pid,) = fragile.worker_pids()
+    job = fragile.submit(fragile.cps, WAGE_MODEL, **fields)
+
+    def frozen_in_a_round():
+        os.kill(pid, signal.SIGSTOP)
+        found, survey = fragile.job(job), fragile.store.leases.survey()
+        caught = found["progress"]["phase"] == "fit" and survey.running_parts and survey.waiting_parts > 1
+        if not caught:
+            os.kill(pid, signal.SIGCONT)
+        assert found["finished_at"] is None
+        return caught
+
+    until(frozen_in_a_round, pause=0.005)
+    if role == "worker":
+        fragile.kill(role)
+    with suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGKILL)
+    assert fragile.wait(job)["status"] == "succeeded"
+    assert digits(fragile.result(job)) == expected
+
+
 def test_a_planned_stop_costs_no_try_and_leaves_no_process(fragile):
     fragile.wait_until_ready()
     job = fragile.submit(fragile.cps, WAGE_MODEL, **ENDLESS)
