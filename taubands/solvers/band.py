@@ -10,6 +10,7 @@ from taubands.solvers.compiled import BLOCK, Floats, Integers, kernel
 from taubands.solvers.line_search import Kinks, Rows, advance, line_search, new_kinks
 from taubands.solvers.rows import inner, jitter, prefetch_row, project, row_fit, row_key, threshold_for
 from taubands.solvers.simplex import OPTIMAL, SMALLEST_SLOPE, UNBOUNDED, simplex
+from taubands.solvers.whitening import whiten_block
 
 _MOST_DESCENTS = 40
 
@@ -72,7 +73,7 @@ def whiten_rows(
             for c in range(k):
                 picked[a, c] = X[i, c]
             r[start + a] = y[i] - row_fit(X, i, plane)
-        whitened = np.dot(whitener.T, picked[:size].T)
+        whitened = whiten_block(whitener, picked[:size])
         for c in range(k):
             target = Qt[c, start : start + size]
             for a in range(size):

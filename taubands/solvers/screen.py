@@ -26,6 +26,7 @@ from taubands.solvers.rows import (
 )
 from taubands.solvers.sample import Sample
 from taubands.solvers.threads import in_parallel, row_chunks
+from taubands.solvers.whitening import whiten_block
 
 _UNIT = 32767  # directions are 16-bit integers, since this pass is bound by memory
 _CACHED_UNITS = 2**22
@@ -37,7 +38,7 @@ def _fill_directions(X: Floats, whitener: Floats, units: Shorts, lengths: Single
     k = X.shape[1]
     scale = np.empty(BLOCK)
     for block in range(len(units)):
-        Qt = np.dot(whitener.T, X[block * BLOCK : (block + 1) * BLOCK].T)
+        Qt = whiten_block(whitener, X[block * BLOCK : (block + 1) * BLOCK])
         m = Qt.shape[1]
         scale[:] = 1e-60
         for c in range(k):

@@ -15,6 +15,7 @@ from taubands.solvers.threads import row_chunks
 _MOST_AMPLIFICATION = 1e3
 _REDUNDANT, _ROUNDING = 1e-9, 1e-14
 _PROBE_ROWS = 101
+_WIDE = 60  # columns
 
 
 class Whitening(NamedTuple):
@@ -94,6 +95,34 @@ def columns_vary(X: Floats) -> NDArray[np.bool_]:
                 varying[c] = True
                 break
     return varying
+
+
+@kernel
+def _whiten_sparse_rows(whitener: Floats, rows: Floats) -> Floats:
+    m, k = rows.shape
+    Qt, tile = np.empty((k, m)), np.empty((8, k))
+    for start in range(0, m, len(tile)):
+        some = rows[start : start + len(tile)]
+        tile[:] = 0.0
+        for a in range(len(some)):
+            for c in range(k):
+                value = some[a, c]
+                if value != 0:
+                    for d in range(k):
+                        tile[a, d] += value * whitener[c, d]
+        for d in range(k):
+            for a in range(len(some)):
+                Qt[d, start + a] = tile[a, d]
+    return Qt
+
+
+@kernel
+def whiten_block(whitener: Floats, rows: Floats) -> Floats:
+    """The whitened rows as columns (k, m). Wide rows of mostly dummies skip their zeros."""
+    probe = rows[:16]
+    if len(whitener) >= _WIDE and 8 * np.count_nonzero(probe) < probe.size:
+        return _whiten_sparse_rows(whitener, rows)
+    return np.dot(whitener.T, rows.T)  # type: ignore[no-any-return]
 
 
 @kernel
