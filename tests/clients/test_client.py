@@ -218,7 +218,7 @@ def test_a_key_is_needed_and_a_wait_outlives_a_crash(guarded, monkeypatch):
 
     def crash(*_):
         if crashes:
-            os.kill(service.pid(crashes.pop()), signal.SIGKILL)
+            service.kill(crashes.pop())
         else:
             os.kill(worker, signal.SIGCONT)
 
