@@ -13,6 +13,7 @@ SIZES = (100, 500, 1000, 5000)
 GRID = np.arange(10, 91) / 100
 METHODS = {
     "kernel": ("exact", {"method": "kernel"}),
+    "kernel, not robust": ("exact", {"method": "kernel", "robust": False}),
     "empirical": ("exact", {"method": "bootstrap", "replications": 100}),
     "empirical, one-step": ("onestep", {"method": "bootstrap", "replications": 100}),
     "score": ("exact", {"method": "score", "replications": 250}),
@@ -21,7 +22,10 @@ METHODS = {
 POINTWISE, UNIFORM = ("t = 0.5", "t = 0.85"), ("KS size", "CvM size", "KS power", "CvM power")
 # The paper's figures in hundredths, for each n of SIZES.
 PAPER = {
-    "kernel": {"t = 0.5": (12, 8, 7, 5), "t = 0.85": (13, 8, 7, 5)},
+    **{
+        name: {"t = 0.5": (12, 8, 7, 5), "t = 0.85": (13, 8, 7, 5)}
+        for name in ("kernel", "kernel, not robust")
+    },
     "empirical": {
         "t = 0.5": (7, 6, 6, 5),
         "t = 0.85": (9, 7, 7, 5),

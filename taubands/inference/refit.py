@@ -1,6 +1,6 @@
 """The refitting bootstrap (CFM, algorithm 4): the estimate guides preprocessing in every replicate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -21,6 +21,7 @@ from taubands.solvers.threads import in_parallel
 from taubands.solvers.walk import ROWS_PER_RUN, middle_of, outward, walk
 
 _MOST_REDRAWS = 100
+_GROUP_WEIGHTS = 2**22  # held at once by replicates that share a pass over X
 # Past this share of the mean loss, the shake could show in a replicate, so each needs the full proof.
 _HARMLESS_SHAKE = 1e-5
 
@@ -53,20 +54,23 @@ def _take_steps(
 
 
 @kernel
-def _split_totals(X: Floats, w: Floats, below: Marks) -> tuple[Floats, Floats]:
-    """The sum of w x over all rows and over those `below`, reading X once."""
-    total, below_sum, part = np.zeros(X.shape[1]), np.zeros(X.shape[1]), np.empty(BLOCK)
-    for start in range(0, len(w), BLOCK):
-        rows = X[start : start + BLOCK]
-        weights = w[start : start + BLOCK]
-        marks = below[start : start + BLOCK]
-        for i in range(len(weights)):
-            part[i] = weights[i] * marks[i]
-        of_all, of_below = np.dot(weights, rows), np.dot(part[: len(weights)], rows)
-        for c in range(len(total)):
-            total[c] += of_all[c]
-            below_sum[c] += of_below[c]
-    return total, below_sum
+def _split_totals(X: Floats, weights: Floats, below: Marks) -> Floats:
+    """For each row of `weights`, the sums (2, k) of w x over all rows and over those `below`.
+
+    X is read once, but each sum has its own products, so that its digits do not depend on the others.
+    """
+    sums, part = np.zeros((len(weights), 2, X.shape[1])), np.empty(BLOCK)
+    for start in range(0, len(X), BLOCK):
+        rows, marks = X[start : start + BLOCK], below[start : start + BLOCK]
+        for b in range(len(weights)):
+            w = weights[b, start : start + BLOCK]
+            for i in range(len(w)):
+                part[i] = w[i] * marks[i]
+            of_all, of_below = np.dot(w, rows), np.dot(part[: len(w)], rows)
+            for c in range(len(of_all)):
+                sums[b, 0, c] += of_all[c]
+                sums[b, 1, c] += of_below[c]
+    return sums
 
 
 class Refitter:
@@ -91,17 +95,25 @@ class Refitter:
     def deviations(self, replicates: range, progress: Progress) -> tuple[Floats, int]:
         """b* - b in working columns (B, J, k), and the number of resamples that were drawn again."""
 
-        def refit(replicate: int) -> tuple[Floats, int]:
-            weights, redraws = self._draw(replicate)
-            solver, path, inner = self._solver_for(weights), self.fitted.path, progress.quiet()
+        def refit(solver: Preprocessor) -> Floats:
+            path, inner = self.fitted.path, progress.quiet()
             planes = (
                 self._exactly(solver, inner) if path is None else self._by_steps(solver, path, inner.pause)
             )
             progress.advance()
-            return (planes - self.planes) * self.resampler.shrink, redraws
+            return (planes - self.planes) * self.resampler.shrink
 
-        results = list(in_parallel(refit, replicates, self.threads))
-        return np.array([deviation for deviation, _ in results]), sum(redraws for _, redraws in results)
+        def refit_group(group: range) -> tuple[list[Floats], int]:
+            weights, redrawn = np.empty((len(group), len(self.sample.y))), 0
+            for place, replicate in enumerate(group):
+                weights[place], redraws = self._draw(replicate)
+                redrawn += redraws
+            return list(map(refit, self._solvers(weights))), redrawn
+
+        size = min(max(_GROUP_WEIGHTS // len(self.sample.y), 1), 5)
+        groups = [replicates[first : first + size] for first in range(0, len(replicates), size)]
+        results = list(in_parallel(refit_group, groups, self.threads))
+        return np.concatenate([found for found, _ in results]), sum(redrawn for _, redrawn in results)
 
     def _draw(self, replicate: int) -> tuple[Floats, int]:
         stream = replicate_stream(self.seed, replicate)
@@ -116,17 +128,21 @@ class Refitter:
             "/inference/scheme",
         )
 
-    def _solver_for(self, weights: Floats) -> Preprocessor:
-        """Over many quantiles, it pays to copy the rows that were drawn."""
-        if len(self.planes) < 20 or len(weights) < 4096 or weights.all():
-            total, below_sum = _split_totals(self.sample.X, weights, self.below)
-            problem = Problem(self.sample.reweighted(weights, total), self.anchor)
-            return Preprocessor(problem, Screen(problem.sample, self.anchor).split_as(self.below, below_sum))
-        drawn = np.flatnonzero(weights)
-        sample = self.sample.subset(drawn, weights[drawn])
-        return Preprocessor(
-            Problem(sample, Anchor.at(self.anchor.plane, sample, Directions.of(sample, 1), 1))
-        )
+    def _solvers(self, weights: Floats) -> Iterator[Preprocessor]:
+        """One for each row of `weights`. Over many quantiles, it pays to copy the rows that were drawn."""
+        if len(self.planes) >= 20 and weights.shape[1] >= 4096 and self.resampler.scheme != "exponential":
+            for w in weights:
+                drawn = np.flatnonzero(w)
+                sample = self.sample.subset(drawn, w[drawn])
+                anchor = Anchor.at(self.anchor.plane, sample, Directions.of(sample, 1), 1)
+                yield Preprocessor(Problem(sample, anchor))
+            return
+        for w, (total, below_sum) in zip(
+            weights, _split_totals(self.sample.X, weights, self.below), strict=True
+        ):
+            sample = self.sample.reweighted(w, total)
+            screen = Screen(sample, self.anchor).split_as(self.below, below_sum)
+            yield Preprocessor(Problem(sample, self.anchor), screen)
 
     def _has_full_rank(self, weights: Floats) -> bool:
         """A few rows of high leverage nearly always show it, without a pass over all."""
