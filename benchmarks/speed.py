@@ -128,17 +128,23 @@ def peers(options):
     print_table(["Solver", "Seconds", "Quantiles done", "Excess loss", "Note"], rows)
 
 
+def in_turn(first, second, rounds):
+    """The median times of two jobs, each with its repeats, in turn so that both meet the same noise."""
+    times = [[seconds_for(*job)[0] for job in (first, second)] for _ in range(rounds)]
+    return np.median(times, axis=0)
+
+
 def scaling(options):
     make, taus, _, _ = WORKLOADS["C"]
-    X, y = make(0)
-    (one, first), (two, second) = (time_fit(X, y, taus, 5, threads=threads) for threads in (1, 2))
-    same = np.array_equal(first.coefficients, second.coefficients)
+    fit = partial(taubands.fit, *make(0), taus)
+    one, two = in_turn((partial(fit, threads=1), 1), (partial(fit, threads=2), 1), 7)
+    same = np.array_equal(fit(threads=1).coefficients, fit(threads=2).coefficients)
     print(f"C on two threads: {one:.2f} s to {two:.2f} s, {one / two:.2f}x; same digits: {same}")
-    small, large = (time_fit(*wages(n, 20), PERCENTILES, 9)[0] for n in (50_000, 500_000))
+    fit, tenfold = (partial(taubands.fit, *wages(n, 20), PERCENTILES, threads=1) for n in (50_000, 500_000))
+    small, large = in_turn((fit, 5), (tenfold, 1), 15)
     print(f"A with ten times the rows: {small:.3f} s to {large:.3f} s, {large / small:.1f}x")
-    X, y = wages(50_000, 20)
-    point, process = time_fit(X, y, PERCENTILES, 15)
-    refits = seconds_for(partial(taubands.infer, process, "bootstrap", replications=100, threads=1), 3)[0]
+    refit = partial(taubands.infer, fit(), "bootstrap", replications=100, threads=1)
+    point, refits = in_turn((fit, 9), (refit, 1), 7)
     print(f"100 refits of A: {refits:.2f} s, {refits / point:.0f} times its point fit", flush=True)
     subprocess.run([sys.executable, "-m", "benchmarks.speed", "memory"], check=True)
 
