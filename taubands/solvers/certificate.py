@@ -91,18 +91,29 @@ def fit_roundings(planes: Floats, inverse: Floats) -> Floats:
 
 
 @kernel
+def _rank_of(place: int, keys: Integers) -> int:
+    rank = 0
+    for a in range(len(keys)):
+        rank += (keys[a] < keys[place]) | ((keys[a] == keys[place]) & (a < place))
+    return rank
+
+
+@kernel
 def _claim(
     X: Floats, y: Floats, bases: Integers, inverse: Floats, shake: float
 ) -> tuple[Floats, Floats, Integers, Floats, Floats]:
     J, k = bases.shape
     x_bits, y_bits = X.view(np.int64), y.view(np.int64)
     planes, tilts, keys = np.empty((J, k)), np.empty((J, k)), np.empty((J, k), np.int64)
-    zones, roundings, heights = np.empty(J), np.empty(J), np.empty((k, 2))
+    zones, roundings, heights, rows = np.empty(J), np.empty(J), np.empty((k, 2)), np.empty(k, np.int64)
     for j in range(J):
         for a in range(k):
             keys[j, a] = row_key(x_bits, y_bits, bases[j, a])
-            heights[a, 0], heights[a, 1] = y[bases[j, a]], shake * jitter(keys[j, a])
-        solved, tilt = _solve_vertex(X, bases[j], heights), 0.0
+        for a in range(k):  # in the order of their keys, so that the solver's path leaves no trace in a digit
+            place = _rank_of(a, keys[j])
+            rows[place] = bases[j, a]
+            heights[place, 0], heights[place, 1] = y[bases[j, a]], shake * jitter(keys[j, a])
+        solved, tilt = _solve_vertex(X, rows, heights), 0.0
         for c in range(k):
             planes[j, c], tilts[j, c] = solved[0, c], solved[1, c]
             tilt += inner(inverse[c], solved[1]) ** 2
