@@ -41,6 +41,17 @@ def test_a_warm_process_compiles_nothing_more():
     assert python_prints("-m", "tests.test_package") == "[]"
 
 
+def test_kernels_give_the_same_digits_when_just_compiled_and_when_cached(tmp_path, monkeypatch):
+    code = """import numpy as np, taubands
+X, y, w = np.split(np.random.default_rng(0).random((50, 200, 12)), [10, 11], axis=2)
+for fit in (taubands.fit(X[s], y[s], 0.3, weights=w[s]) for s in range(50)):
+    print(fit.coefficients.tolist(), fit.objective.tolist())"""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    compiled = python_prints("-c", code)
+    assert list(tmp_path.rglob("*.nbc"))
+    assert python_prints("-c", code) == compiled
+
+
 def kernels_compiled_after_warming():
     from numba.core.registry import CPUDispatcher
 

@@ -30,7 +30,10 @@ FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 def kernel(function: FunctionT) -> FunctionT:
     """Compile `function` on first use, cached on disk, to run without the interpreter's lock."""
-    compiled = njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    # A callee that is not inlined has several copies, whose sums may be ordered differently. Which of them
+    # runs depends on whether it was just compiled or loaded from the cache.
+    options = {"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
+    compiled = njit(cache=True, nogil=True, **options)(function)
     # Numba inlines callees but checks only the caller's file, so an upgrade could leave stale code.
     callees = (function.__globals__.get(name) for name in function.__code__.co_names)
     files = {__file__, function.__code__.co_filename}
