@@ -15,7 +15,7 @@ from taubands.report.tidy import Floats, as_pandas, estimates, long_table, term_
 from taubands.result import ResultDocument
 from taubands.spec import SCHEMES, Options
 from taubands.tables.design import build_rows
-from taubands.tables.info import ReadOptions, TableInfo
+from taubands.tables.info import ColumnType, ReadOptions, TableInfo
 from taubands.tables.ingest import load_table
 from taubands.tables.model import Model
 
@@ -91,14 +91,14 @@ class Predictions(BaseModel):
         return isinstance(other, Predictions) and self.model_dump() == other.model_dump()
 
 
-def prediction_columns(document: ResultDocument) -> list[str]:
-    """The columns that new rows must have."""
-    return list(Model.model_validate(document.encoding).predictors)
+def prediction_columns(document: ResultDocument) -> dict[str, ColumnType]:
+    """The columns that new rows must have, with the types that they were fitted in."""
+    return Model.model_validate(document.encoding).predictors
 
 
 def table_to_frame(table: pl.LazyFrame, info: TableInfo, document: ResultDocument) -> pl.DataFrame:
     """The columns of a table that the model reads. One is kept in any case, for the number of rows."""
-    fitted = Model.model_validate(document.encoding).predictors
+    fitted = prediction_columns(document)
     used = {index: column for index, column in enumerate(info.columns) if column.name in fitted}
     for column in used.values():
         if column.problem and fitted[column.name] != "text":
@@ -108,7 +108,7 @@ def table_to_frame(table: pl.LazyFrame, info: TableInfo, document: ResultDocumen
 
 def read_rows(source: Any, document: ResultDocument) -> pl.DataFrame:
     """From a frame or a file. A few rows can make text look like numbers, or the level NA look missing."""
-    fitted = Model.model_validate(document.encoding).predictors
+    fitted = prediction_columns(document)
     with load_table(source) as (table, info):
         texts = [column for column in info.columns if fitted.get(column.name) == "text"]
         misread = [column.name for column in texts if column.type != "text" or column.missing]

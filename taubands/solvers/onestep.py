@@ -176,12 +176,11 @@ def one_step(source: Source, sample: Sample, scaling: Floats, taus: Floats, prog
     middle, asked = int(path.asked[middle_of(taus)]), set(path.asked.tolist())
     stepper.solve([middle], None)
     progress.advance()
-    arms, stood, left = outward(len(path.taus), middle), {middle}, set(asked) - {middle}
+    arms, stood, left = outward(len(path.taus), middle), {middle}, asked - {middle}
     for distance in range(1, max(map(len, arms), default=0)):
-        arms = [arm for arm in arms if distance < len(arm)]
-        for arm in [arm for arm in arms if stood.isdisjoint(arm[max(distance - _PATIENCE, 0) : distance])]:
-            arms.remove(arm)
-            left.update(arm[distance:])
+        given_up = [arm for arm in arms if stood.isdisjoint(arm[max(distance - _PATIENCE, 0) : distance])]
+        left.update(j for arm in given_up for j in arm[distance:])
+        arms = [arm for arm in arms if distance < len(arm) and arm not in given_up]
         stepper.step([(arm[distance], arm[distance - 1]) for arm in arms])
         stood.update(arm[distance] for arm in arms if stepper.stands(arm[distance]))
         done = {j for j in left if j in stood or path.exact[j]}

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -143,13 +144,11 @@ class _Coordinator:
         has_inverses = path is not None and options.bandwidth == "hall_sheather"
         inverses = path.inverses[path.asked] if path and has_inverses else self._kernel_inverses(planes)
         if options.method == "kernel":
-            covariances = inverses @ self._score_variances(planes, n_clusters) @ inverses
-            return Uncertainty(covariances=covariances, n_clusters=n_clusters, support=self._support())
-        changes = self.rounds.total("changes", "scores", lambda: {"planes": planes})["changes"]
-        support = self._support()
-        return Uncertainty(
-            score_deviations(changes, self.taus, inverses), n_clusters=n_clusters, support=support
-        )
+            found = Uncertainty(covariances=inverses @ self._score_variances(planes, n_clusters) @ inverses)
+        else:
+            changes = self.rounds.total("changes", "scores", lambda: {"planes": planes})["changes"]
+            found = Uncertainty(score_deviations(changes, self.taus, inverses))
+        return replace(found, n_clusters=n_clusters, support=self._support())
 
     def _fit(self) -> tuple[Solution, Path | None]:
         if self.spec.method == "exact":
