@@ -7,7 +7,7 @@ import pytest
 
 import taubands
 from taubands.examples import ENGEL
-from tests.released.freeze import HERE, JOBS, ROWS
+from tests.released.freeze_ae175de import HERE, JOBS, ROWS
 from tests.service.test_stored_format import holds
 
 

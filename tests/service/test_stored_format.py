@@ -19,13 +19,17 @@ def holds(now, then):
     return np.isclose(now, then, rtol=1e-9, atol=0) if isinstance(then, float) else now == then
 
 
+def restore(redis, commands):
+    for verb, *words in commands:
+        redis.execute_command(verb, *(word.encode("latin-1") for word in words))
+
+
 def test_format_1_opens(tmp_path, system_redis):
     expected = json.loads((FORMAT_1 / "expected.json").read_text())
     shutil.copytree(FORMAT_1 / "files", tmp_path / "data" / "files")
     with RedisServer(tmp_path / "redis", system_redis) as server:
         with connect(server.url) as redis:
-            for verb, *words in json.loads((FORMAT_1 / "redis.json").read_text()):
-                redis.execute_command(verb, *(word.encode("latin-1") for word in words))
+            restore(redis, json.loads((FORMAT_1 / "redis.json").read_text()))
         with running_service(api_keys="ann:key", redis_url=server.url, data_dir=tmp_path / "data") as service:
             check(service, expected)
 

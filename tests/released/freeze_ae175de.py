@@ -1,4 +1,4 @@
-"""Wrote this folder's data, run in a checkout of ae175de: `python freeze.py`. The data must never change."""
+"""Wrote this folder's data, run in a checkout of ae175de: `python freeze_ae175de.py`. The data must never change."""
 
 import json
 from pathlib import Path
