@@ -17,7 +17,7 @@ from app.routes import console, datasets, docs, formats, health, jobs, results
 from app.uploads import remove_abandoned_uploads
 from app.webhooks import deliver_webhooks
 from taubands.service.settings import Settings
-from taubands.service.store.keeper import Keeper, repeat
+from taubands.service.store.housekeeping import Housekeeper, repeat
 from taubands.service.store.outages import noted_outage
 from taubands.service.store.store import Store
 from taubands.version import VERSION
@@ -32,7 +32,7 @@ def create_app(settings: Settings, is_stopping: Callable[[], bool] = lambda: Fal
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         stop = threading.Event()
         _check_redis(context.store)
-        Keeper(context.store).start(stop)
+        Housekeeper(context.store).start(stop)
         repeat([lambda: remove_abandoned_uploads(settings)], 5, stop)
         background = asyncio.gather(context.watcher.relay_endings(), deliver_webhooks(context.store))
         gc.freeze()  # Or each full collection walks every imported module, while requests wait.

@@ -6,8 +6,8 @@ from typing import Annotated, TypeVar
 
 from fastapi import Depends, Header, Path, Request
 
+from app.concurrency import ConcurrencyLimit
 from app.metrics import Metrics
-from app.turns import Turns
 from app.watching import Watcher
 from taubands.service.settings import Settings
 from taubands.service.store.store import Store
@@ -22,9 +22,9 @@ class Context:
         self.store, self.settings = store, store.settings
         self.watcher = Watcher(store, is_stopping)
         self.metrics = Metrics(store)
-        self._readers = Turns(store.settings.readers)
-        self._reporters = Turns(4)
-        self.large_requests = Turns(store.settings.large_requests)
+        self._readers = ConcurrencyLimit(store.settings.readers)
+        self._reporters = ConcurrencyLimit(4)
+        self.large_requests = ConcurrencyLimit(store.settings.large_requests)
 
     async def read_table(self, work: Callable[[], T]) -> T:
         return await self._readers.run(work)

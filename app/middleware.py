@@ -12,9 +12,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from app import problems
 from app.access import Access
+from app.concurrency import caller
 from app.context import Context
 from app.openapi import ANY_BYTES, is_binary
-from app.turns import caller
 
 logger = logging.getLogger("app.requests")
 _PROBES = ("/healthz", "/readyz", "/metrics")

@@ -5,8 +5,8 @@ from typing import Any, Self
 from pydantic import Field, JsonValue, model_validator
 
 from taubands.errors import InputError
-from taubands.report.fan import FanOptions
-from taubands.report.predictions import DistributionOptions, FileOptions, PredictionOptions
+from taubands.report.figures.fan import FanOptions
+from taubands.report.predict.predictions import DistributionOptions, FileOptions, PredictionOptions
 from taubands.service.store.records import Webhook
 from taubands.spec import Number, Options
 

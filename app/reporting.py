@@ -15,15 +15,15 @@ from taubands.pipeline.parts import RESULT_FILE
 from taubands.report.archive import write_archive
 from taubands.report.attached import Attached, parquet_bytes
 from taubands.report.exports import export_covariances, export_draws, export_table
-from taubands.report.fan import make_fan
+from taubands.report.figures.fan import make_fan
+from taubands.report.figures.plots import render_fan, render_plot
 from taubands.report.groups import fitted_groups, group_place
-from taubands.report.new_rows import rows_to_frame, table_to_frame
-from taubands.report.paper import paper_table
-from taubands.report.plots import render_fan, render_plot
-from taubands.report.predicting import Predicting, check_file
-from taubands.report.predictions import FileOptions, PredictionTask, json_bytes
-from taubands.report.summary import summarise
+from taubands.report.predict.new_rows import rows_to_frame, table_to_frame
+from taubands.report.predict.predicting import Predicting, check_file
+from taubands.report.predict.predictions import FileOptions, PredictionTask, json_bytes
 from taubands.report.tidy import Floats
+from taubands.report.writing.paper import paper_table
+from taubands.report.writing.summary import summarise
 from taubands.result import ResultDocument
 from taubands.service.store.blobs import open_blob
 from taubands.service.store.errors import ConflictError, NotFoundError

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, JsonValue
 from app.problems import Problem
 from taubands.errors import Notice
 from taubands.options.base import added
-from taubands.report.predictions import PredictionTask
+from taubands.report.predict.predictions import PredictionTask
 from taubands.service.store.records import DatasetRecord, JobRecord, Status, WebhookStatus, id_pattern
 from taubands.spec import Options, Spec
 from taubands.tables.info import ColumnInfo, ReadAs

@@ -8,7 +8,7 @@ from app.context import digest
 from app.webhooks import check_url
 from taubands.errors import InputError, LimitError
 from taubands.pipeline.checks import check_job
-from taubands.report.predictions import PredictionTask
+from taubands.report.predict.predictions import PredictionTask
 from taubands.service.settings import Settings
 from taubands.service.store.errors import NotFoundError
 from taubands.service.store.records import DatasetRecord, JobRecord, JobRequest, new_id

@@ -12,7 +12,7 @@ from scipy import stats
 
 import taubands
 from benchmarks.simulation import average, print_table, simulation_options
-from taubands.analyses.absorbed.notices import may_be_biased
+from taubands.estimators.absorbed.warnings import may_be_biased
 
 TAUS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 SIZES = [(rows, groups) for rows in (5, 20, 100) for groups in (30, 300)]

@@ -1,5 +1,8 @@
 """The exceptions and warnings of Taubands. Each carries a stable code that programs may rely on."""
 
+from copy import copy
+from typing import Self
+
 from pydantic import BaseModel, ConfigDict, Field
 
 
@@ -13,9 +16,19 @@ class TaubandsError(Exception):
     def __str__(self) -> str:
         return self.message
 
+    def reworded(self, message: str, pointer: str | None = None) -> Self:
+        """The same error, of the same class, with another message and perhaps another pointer."""
+        error = copy(self)
+        TaubandsError.__init__(error, message, self.code, pointer or self.pointer)
+        return error
+
 
 class InputError(TaubandsError, ValueError):
     """The data or the options cannot be used as given."""
+
+
+class RowError(InputError):
+    """Its message numbers rows, so a caller who passed on part of a table must say which part."""
 
 
 class LimitError(InputError):

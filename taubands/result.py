@@ -50,7 +50,7 @@ class Coefficient(Record):
     std_error: Values | None = Field(description="Null entries where it is zero or undefined.")
     p_value: Values | None = Field(description="Two-sided, for a zero coefficient at that quantile.")
     pointwise: Band | None = Field(description="Covers the coefficient at each quantile on its own.")
-    uniform: Band | None = Field(description="Covers the whole curve at once. Needs a bootstrap.")
+    uniform: Band | None = Field(description="Covers the whole curve at once. Requirements a bootstrap.")
     least_squares: float | None = Field(description="The least-squares coefficient, for comparison.")
 
 

@@ -137,7 +137,9 @@ class InferenceOptions(Options):
                 if getattr(self, name) is not None:
                     raise conflict(f"`{name}` applies to `score` and `bootstrap`, not `{self.method}`.", name)
         else:
-            self.scheme = self.scheme or schemes[0]
+            if self.scheme is None:
+                self.scheme = schemes[0]
+                self.model_fields_set.discard("scheme")  # so that an analysis may choose its own default
             self.replications = self.replications or DEFAULT_REPLICATIONS
             if self.scheme not in schemes:
                 raise conflict(f"`{self.method}` takes the schemes {', '.join(schemes)}.", "scheme")
@@ -227,6 +229,8 @@ class Spec(Options):
         """Gaussian draws need only a covariance, and exponential weights keep rare levels in both groups."""
         if isinstance(given, Mapping) and given.get("counterfactual") is not None:
             inference = given.get("inference", {})
+            if isinstance(inference, Inference):
+                inference = inference.model_dump(exclude_unset=True)
             if isinstance(inference, Mapping) and not inference.get("scheme"):
                 method = str(inference.get("method", "score"))
                 if scheme := {"score": "gaussian", "bootstrap": "exponential"}.get(method):

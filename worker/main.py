@@ -18,7 +18,7 @@ from celery.worker.consumer import Consumer
 
 from taubands.service.logs import configure_logging
 from taubands.service.settings import load_settings
-from taubands.service.store.keeper import Keeper, repeat
+from taubands.service.store.housekeeping import Housekeeper, repeat
 from taubands.service.store.leases import WORKER_LOST
 from taubands.service.store.queue import make_celery
 from taubands.service.store.store import Store
@@ -64,7 +64,7 @@ class Pool:
 
     def watch(self) -> None:
         cache = Cache(self._store.settings)
-        Keeper(self._store).start(self._stopping)
+        Housekeeper(self._store).start(self._stopping)
         repeat([self._recover_from_deaths], 0.5, self._stopping)
         repeat([lambda: cache.forget_ended(self._store.jobs.is_unfinished), cache.trim], 1, self._stopping)
 

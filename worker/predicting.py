@@ -3,12 +3,12 @@
 from pathlib import Path
 from tempfile import mkdtemp
 
-from taubands.analyses.seam import Workspace
 from taubands.compute.threads import serial_blas
+from taubands.estimators.job import Workspace
 from taubands.pipeline.parts import Finished
 from taubands.report.attached import Attached
-from taubands.report.predicting import write_file
-from taubands.report.predictions import PredictionTask
+from taubands.report.predict.predicting import write_file
+from taubands.report.predict.predictions import PredictionTask
 from taubands.result import ResultDocument
 from taubands.service.store.errors import ConflictError, NotFoundError
 from taubands.service.store.store import Store

@@ -16,7 +16,7 @@ from celery.loaders.app import AppLoader
 
 from taubands.service.logs import configure_logging
 from taubands.service.settings import load_settings
-from taubands.service.store.keeper import repeat
+from taubands.service.store.housekeeping import repeat
 from taubands.service.store.leases import PRESENCE_SECONDS
 from taubands.service.store.queue import TASK
 from taubands.service.store.store import Store

@@ -83,7 +83,7 @@ class PartWorkspace:
         size = self._put_result(outcome) if isinstance(outcome, Finished) else None
         fan_out = None if isinstance(outcome, Finished) else outcome
         # If a reply is lost, the repeat looks stale though the files are in use. So from here on they
-        # are left to the keeper.
+        # are left to the housekeeper.
         saved, self._saved = self._saved, {}
         freed = patiently(
             lambda: self._store.leases.finish(self._lease, saved, self._discarded, fan_out, size)

@@ -23,7 +23,7 @@ from app.reporting import (
 from app.routes import jobs
 from app.routes.jobs import awaited_job
 from app.schemas import Job
-from taubands.report.predictions import Distribution, Predictions
+from taubands.report.predict.predictions import Distribution, Predictions
 from taubands.report.tidy import STANDARD_TABLES
 from taubands.result import ResultDocument
 

@@ -11,7 +11,7 @@ from taubands.cli.fit import fit
 from taubands.cli.predict import predict
 from taubands.cli.serve import api, serve, worker
 from taubands.errors import InputError, TaubandsError
-from taubands.report.text import printable
+from taubands.report.writing.text import printable
 from taubands.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)

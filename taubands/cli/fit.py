@@ -17,7 +17,7 @@ from taubands.cli.values import (
     parse_test,
 )
 from taubands.errors import InputError
-from taubands.report.text import printable
+from taubands.report.writing.text import printable
 from taubands.spec import SCHEMES, Bandwidth, Correction, InferenceMethod, Method, Scheme, WeightKind
 
 if TYPE_CHECKING:
@@ -242,7 +242,7 @@ def _run(
     file: Path, url: str | None, api_key: str | None, progress: bool, fields: dict[str, Any]
 ) -> "Result":
     import taubands
-    from taubands.report.progress_bar import reporting
+    from taubands.report.writing.progress_bar import reporting
 
     with interruptible(), reporting(progress) as report:
         if url is None:

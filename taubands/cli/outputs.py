@@ -7,8 +7,8 @@ from pathlib import Path
 from taubands.errors import InputError
 from taubands.report.archive import replacing
 from taubands.report.exports import export_draws
+from taubands.report.figures.plots import PLOT_SUFFIXES
 from taubands.report.interface import SAVED_SUFFIXES, Result
-from taubands.report.plots import PLOT_SUFFIXES
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 import typer
 
-from taubands.report.text import printable
+from taubands.report.writing.text import printable
 
 INTERRUPTED = 130
 

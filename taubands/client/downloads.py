@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from taubands.client.connection import Connection
-from taubands.report.progress_bar import Report
+from taubands.report.writing.progress_bar import Report
 
 _PART_BYTES = 16 * 2**20
 

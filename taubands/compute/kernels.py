@@ -18,6 +18,7 @@ Singles = NDArray[np.float32]
 Shorts = NDArray[np.int16]
 Integers = NDArray[np.int64]
 Marks = NDArray[np.uint8]
+Mask = NDArray[np.bool_]
 
 BLOCK = 256  # rows that a kernel handles at once: they stay in the first-level cache
 EPSILON = float(np.finfo(np.float64).eps)

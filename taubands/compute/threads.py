@@ -70,8 +70,12 @@ def _environment_limits() -> list[int]:
 
 
 def useful_threads(X: Floats, threads: int) -> int:
-    """On a small design, kernels end so soon that threads only wait for the interpreter's lock."""
-    return threads if X.size > 2**19 else 1
+    return threads_for(X.size, threads)
+
+
+def threads_for(values: int, threads: int) -> int:
+    """On a design of few values, kernels end so soon that threads only wait for the interpreter's lock."""
+    return threads if values > 2**19 else 1
 
 
 def in_parallel(work: Callable[[ItemT], ResultT], items: Iterable[ItemT], threads: int) -> Iterator[ResultT]:

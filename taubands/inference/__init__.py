@@ -1,1 +1,1 @@
-"""Standard errors, bands and tests for a fitted process."""
+"""One engine from any estimator's scores or refits to errors, bands, tests and warnings. See `engine.py`."""

@@ -12,10 +12,10 @@ from scipy.special import ndtr, ndtri
 
 from taubands.compute.kernels import Floats, Integers
 from taubands.errors import InputError, Notice
-from taubands.inference.curves import Curves
-from taubands.inference.freedom import normal_scores, student_values
-from taubands.inference.hypotheses import SIDES, STANDARD, Deviation, Verdict, Verdicts, spread_of
+from taubands.inference.curves import Curves, standard_deviation, standard_errors
+from taubands.inference.hypotheses import SIDES, STANDARD, Deviation, Verdict, Verdicts
 from taubands.inference.processes import Processes
+from taubands.inference.small_sample import student_values
 from taubands.solvers.sample.inputs import check_choice
 from taubands.spec import Hypothesis, Statistic, place_of
 
@@ -36,7 +36,9 @@ class Bands:
     """
 
     def __init__(self, curves: Curves, level: float) -> None:
-        self._curves, self._deviations, self.level = curves, curves.deviations, level
+        self._curves = curves
+        self._deviations = curves.deviations
+        self.level = level
         self.quantiles: Floats = curves.taus.copy()
         self.coefficients: Floats = curves.estimates
         self.warnings: list[Notice] = []
@@ -44,13 +46,13 @@ class Bands:
         self.std_errors: Floats | None = None
         if curves.deviations is not None:
             self._by_quantile = np.ascontiguousarray(curves.deviations.transpose(1, 2, 0))
-            self._spread = spread_of(self._by_quantile)
+            self._draw_errors = standard_deviation(self._by_quantile)
         if curves.errors is not None:
             errors = curves.errors
         elif curves.deviations is not None:
-            errors = self._spread
+            errors = self._draw_errors
         elif curves.covariances is not None:
-            errors = np.sqrt(np.maximum(np.diagonal(curves.covariances, axis1=1, axis2=2), 0))
+            errors = standard_errors(curves.covariances)
         else:
             return
         floors = 0.0 if curves.floors is None else curves.floors
@@ -72,8 +74,10 @@ class Bands:
         """Two-sided, for a zero coefficient."""
         if self.std_errors is None:
             return None
-        scores, freedom = self.coefficients / self.std_errors, self._curves.freedom
-        return 2 * ndtr(-np.abs(scores if freedom is None else normal_scores(scores, freedom, self._lean)))  # type: ignore[no-any-return]
+        scores = self.coefficients / self.std_errors
+        if self._curves.law:
+            scores = self._curves.law.normal_scores(scores)
+        return np.asarray(2 * ndtr(-np.abs(scores)))
 
     @cached_property
     def pointwise(self) -> Interval | None:
@@ -89,12 +93,14 @@ class Bands:
             return self._interval(np.nan, self.std_errors)
         deviation = self._processes.level
         largest, count = deviation.largest(), len(self._deviations)
-        if self._curves.freedom is None:
+        if self._curves.law is None:
             critical = np.quantile(largest, self.level, axis=1)
         else:  # the very draw at which the test of the curve begins to reject
             rank = count - max(math.floor((1 - self.level) * (count + 1) + 1e-9), 1)
             critical = np.partition(largest, rank, axis=1)[:, rank] * (deviation.defined.sum(axis=0) > 1)
-        return self._interval(np.maximum(critical, self._normal_value), self.std_errors + 0 * self._spread)
+        return self._interval(
+            np.maximum(critical, self._normal_value), self.std_errors + 0 * self._draw_errors
+        )
 
     @cached_property
     def _processes(self) -> Processes:
@@ -102,20 +108,17 @@ class Bands:
             raise InputError(
                 "Tests need draws: use the method `score` or `bootstrap`.", "conflicting_options"
             )
-        return Processes(self._curves, self._by_quantile, self.std_errors, self._spread)
-
-    @property
-    def _lean(self) -> Floats | float:
-        return 0.0 if self._curves.lean is None else self._curves.lean
+        return Processes(self._curves, self._by_quantile, self.std_errors, self._draw_errors)
 
     @property
     def _normal_value(self) -> float:
         return float(-ndtri((1 - self.level) / 2))
 
     def _interval(self, critical: Floats | float, errors: Floats) -> Interval:
-        freedom, stretch = self._curves.freedom, np.exp(self._lean)
-        reach = errors * (critical if freedom is None else student_values(critical, freedom))
-        return Interval(self.coefficients - reach / stretch, self.coefficients + reach * stretch)
+        law = self._curves.law
+        reach = errors * (student_values(critical, law.df) if law else critical)
+        upward = np.exp(law.asymmetry) if law else 1.0
+        return Interval(self.coefficients - reach / upward, self.coefficients + reach * upward)
 
     def test(
         self,

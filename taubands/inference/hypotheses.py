@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import ndtr
 
 from taubands.compute.kernels import Floats, Integers, kernel
-from taubands.inference.freedom import normal_scores
+from taubands.inference.small_sample import StudentLaw
 
 STANDARD = ("no_effect", "constant_effect", "positive_effect", "negative_effect", "location_scale")
 # The side of zero on which a deviation counts against each hypothesis; 0 for both.
@@ -27,25 +27,6 @@ class Verdict:
 
 
 Verdicts = dict[str, list[Verdict]]  # by statistic, then by curve
-
-
-@dataclass(frozen=True)
-class Law:
-    """Of a studentised deviation, as in `Curves`."""
-
-    freedom: Floats
-    lean: Floats
-    clusters: Floats
-
-
-def spread_of(draws: Floats) -> Floats:
-    """The standard deviation over the last axis, of deviations whose mean is not far from zero."""
-    count, mean = draws.shape[-1], draws.mean(axis=-1)
-    squares = np.einsum("...b,...b->...", draws, draws)
-    spread = np.sqrt(np.maximum(squares - count * mean**2, 0) / (count - 1))
-    if (lopsided := spread < np.abs(mean)).any():  # the subtraction loses digits
-        spread[lopsided] = draws[lopsided].std(axis=-1, ddof=1)
-    return spread  # type: ignore[no-any-return]
 
 
 @kernel
@@ -82,9 +63,11 @@ class Deviation:
     An observed deviation is studentised by `scale` (J, m).
     """
 
-    def __init__(self, draws: Floats, scale: Floats, law: Law | None) -> None:
+    def __init__(self, draws: Floats, scale: Floats, law: StudentLaw | None) -> None:
         self.draws = np.ascontiguousarray(draws)
-        self.scale, self.defined, self.law = scale, np.isfinite(scale), law
+        self.scale = scale
+        self.defined = np.isfinite(scale)
+        self.law = law
 
     @cached_property
     def _summaries(self) -> dict[int, tuple[Floats, Floats]]:
@@ -99,7 +82,7 @@ class Deviation:
 
     def _scores(self, observed: Floats, side: int) -> Floats:
         scores = observed / self.scale
-        scores = scores if self.law is None else normal_scores(scores, self.law.freedom, self.law.lean)
+        scores = scores if self.law is None else self.law.normal_scores(scores)
         return np.maximum(side * scores, 0) if side else np.abs(scores)
 
     def verdicts(self, observed: Floats, side: int = 0) -> Verdicts:
@@ -116,7 +99,7 @@ class Deviation:
             usable = self.defined[:, slopes].any(axis=1)
         else:
             roots, drawn, usable = self._wald(slopes)
-            squares = self._tamed(
+            squares = self._to_chi_squared(
                 slopes, (((observed / self.scale)[:, None, slopes] @ roots) ** 2).sum(axis=(1, 2))
             )
         largest, sums = np.sqrt(drawn.max(axis=0))[None], drawn.sum(axis=0)[None]
@@ -143,13 +126,14 @@ class Deviation:
                 leverage[j] = np.minimum(np.einsum("mb,mb->b", whitened, whitened), 1 - 1e-12)
         return roots * np.sqrt(count), (count - 1) * leverage / (1 - leverage), roots.any(axis=(1, 2))
 
-    def _tamed(self, slopes: Integers, squares: Floats) -> Floats:
+    def _to_chi_squared(self, slopes: Integers, squares: Floats) -> Floats:
         """From an F law, or Hotelling's with clusters, to chi-squared, by Bartlett's formula."""
         if self.law is None:
             return squares
-        terms, freedom = len(slopes), 1 / (1 / self.law.freedom[:, slopes]).mean(axis=1)
-        left = np.maximum(freedom * (1 - (terms - 1) * (1 / self.law.clusters[slopes]).mean()), 1)
-        return (left + terms / 2 - 1) * np.log1p(squares / freedom)  # type: ignore[no-any-return]
+        terms = len(slopes)
+        df = 1 / (1 / self.law.df[:, slopes]).mean(axis=1)
+        left = np.maximum(df * (1 - (terms - 1) * (1 / self.law.cluster_df[slopes]).mean()), 1)
+        return (left + terms / 2 - 1) * np.log1p(squares / df)  # type: ignore[no-any-return]
 
 
 def _verdicts(

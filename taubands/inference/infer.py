@@ -5,17 +5,22 @@ import warnings
 from numpy.typing import ArrayLike
 
 from taubands.compute.progress import Progress, Report
-from taubands.compute.rounds import Here
 from taubands.compute.threads import serial_blas, useful_threads
 from taubands.errors import InputError, TaubandsWarning
 from taubands.inference.bands import Bands
-from taubands.inference.cautions import inference_notices, number_columns
-from taubands.inference.resampling import Resampler
-from taubands.inference.sampling import Sampled, describe_sampling
-from taubands.inference.uncertainty import coefficient_curves, measure_uncertainty
-from taubands.solvers.notices import single_row_notices
+from taubands.inference.engine import Uncertainty
+from taubands.inference.fit import Equations, Fit
+from taubands.inference.sampling.labels import describe_sampling
+from taubands.inference.sampling.resampling import Resampler
+from taubands.inference.sandwich.common import Setting
 from taubands.solvers.process import Process, fitted_state
+from taubands.solvers.warnings import single_row_warnings
 from taubands.spec import Bandwidth, Correction, InferenceMethod, InferenceOptions, Scheme, parse
+
+
+def _number_columns(columns: list[int]) -> str:
+    listed = ", ".join(map(str, columns[:10])) + ", ..." * (len(columns) > 10)
+    return f"column{'s' * (len(columns) > 1)} {listed} of X (counting from 0)"
 
 
 def infer(
@@ -58,21 +63,20 @@ def infer(
         strata=strata is not None,
         sampling_weights=fitted.weight_kind == "sampling",
     )
-    sample, frequency = fitted.sample, fitted.weight_kind == "frequency"
-    sampling = describe_sampling(sample.w, frequency, clusters, strata, fitted.used)
-    steps, refits = Progress(progress, options.replications or len(fitted.taus)), None
+    frequency = fitted.weight_kind == "frequency"
+    sampling = describe_sampling(fitted.sample.w, frequency, clusters, strata, fitted.used)
+    steps = Progress(progress, options.replications or len(fitted.taus))
+    refits = None
     with serial_blas(threads) as allowed:
-        useful = useful_threads(sample.X, allowed)
+        setting = Setting(options, sampling, useful_threads(fitted.sample.X, allowed), steps)
         if options.method == "bootstrap" and fitted.has_spare_rows:
-            refits = fitted.refit(
-                Resampler.of(sampling, options), range(options.replications or 0), useful, steps
-            )
-        rounds = Here(Sampled(sample, useful, steps, sampling))
-        uncertainty = measure_uncertainty(fitted, rounds, sampling.n_clusters, options, refits, useful, steps)
-        bands = Bands(coefficient_curves(fitted, uncertainty), options.level)
+            replicates = range(options.replications or 0)
+            refits = fitted.refit(Resampler.of(sampling, options), replicates, setting.threads, steps)
+        uncertainty = Uncertainty(Fit.of(Equations(fitted, fitted.planes)), setting, refits)
+        bands = Bands(uncertainty.coefficients, options.level)
     errors = None if bands.std_errors is None else bands.std_errors[:, fitted.coding.columns]
-    bands.warnings = fitted.notices(options.corrected) + single_row_notices(sample, frequency)
-    bands.warnings += inference_notices(fitted, uncertainty, options, errors, number_columns)
+    bands.warnings = fitted.warnings(options.corrected) + single_row_warnings(fitted.sample, frequency)
+    bands.warnings += uncertainty.warnings(errors, _number_columns)
     for notice in bands.warnings:
         warnings.warn(f"{notice.code}: {notice.message}", TaubandsWarning, stacklevel=2)
     return bands

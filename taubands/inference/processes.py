@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from taubands.compute.kernels import Floats
-from taubands.inference.curves import Curves
-from taubands.inference.hypotheses import Deviation, Law, spread_of
+from taubands.inference.curves import Curves, standard_deviation
+from taubands.inference.hypotheses import Deviation
+from taubands.inference.small_sample import StudentLaw
 
 _NEGLIGIBLE = 1e-7  # of the estimate's own error: a process that varies less is rounding
 # Noise in the errors also widens the draws of a difference between quantiles, which makes up for most of it.
-_SHAPE_FREEDOM = 3.0
+_SHAPE_DF = 3.0
 
 
 def _loadings(curves: Floats, index: Floats) -> tuple[Floats, Floats]:
@@ -22,21 +23,21 @@ def _loadings(curves: Floats, index: Floats) -> tuple[Floats, Floats]:
 
 
 class Processes:
-    """`errors` are the curves' standard errors, and `spread` those of their `draws` (J, m, B)."""
+    """`errors` are the curves' standard errors, and `draw_errors` those of their `draws` (J, m, B)."""
 
-    def __init__(self, curves: Curves, draws: Floats, errors: Floats, spread: Floats) -> None:
-        self.places = np.flatnonzero(np.isfinite(spread).all(axis=1))
+    def __init__(self, curves: Curves, draws: Floats, errors: Floats, draw_errors: Floats) -> None:
+        self.places = np.flatnonzero(np.isfinite(draw_errors).all(axis=1))
         kept = slice(None) if len(self.places) == len(errors) else self.places
         self._estimates, self._draws = curves.estimates[kept], draws[kept]
         self._index = None if curves.index is None else curves.index[:, kept].T
-        defined = np.isfinite(errors[kept]) & (spread[kept] > 0)
-        self._errors, self._spread = (np.where(defined, values[kept], np.inf) for values in (errors, spread))
+        defined = np.isfinite(errors[kept]) & (draw_errors[kept] > 0)
+        self._errors, self._draw_errors = (
+            np.where(defined, values[kept], np.inf) for values in (errors, draw_errors)
+        )
         self._law = None
-        if curves.freedom is not None:
-            freedom = np.nan_to_num(np.broadcast_to(curves.freedom, errors.shape)[kept], nan=1.0, posinf=1e9)
-            lean = np.zeros_like(freedom) if curves.lean is None else curves.lean[kept]
-            clusters = np.full(errors.shape[1], np.inf) if curves.clusters is None else curves.clusters
-            self._law = Law(freedom, lean, clusters)
+        if law := curves.law:
+            df = np.nan_to_num(law.df[kept], nan=1.0, posinf=1e9)
+            self._law = StudentLaw(df, law.asymmetry[kept], law.cluster_df)
 
     @property
     def has_draws(self) -> bool:
@@ -45,14 +46,14 @@ class Processes:
     @cached_property
     def level(self) -> Deviation:
         """That of the curves themselves, which the uniform bands share."""
-        return Deviation(self._draws / self._spread[:, :, None], self._errors, self._law)
+        return Deviation(self._draws / self._draw_errors[:, :, None], self._errors, self._law)
 
-    def _studentise(self, draws: Floats, reference: Floats, law: Law | None) -> Deviation:
+    def _studentise(self, draws: Floats, reference: Floats, law: StudentLaw | None) -> Deviation:
         """In place."""
-        spread = spread_of(draws)
-        scale = np.where(spread > _NEGLIGIBLE * reference, spread, np.inf)
+        draw_errors = standard_deviation(draws)
+        scale = np.where(draw_errors > _NEGLIGIBLE * reference, draw_errors, np.inf)
         draws /= scale[:, :, None]
-        loose = law and Law(_SHAPE_FREEDOM * law.freedom, law.lean, _SHAPE_FREEDOM * law.clusters)
+        loose = law and StudentLaw(_SHAPE_DF * law.df, law.asymmetry, _SHAPE_DF * law.cluster_df)
         return Deviation(draws, scale, loose)
 
     @cached_property
@@ -76,10 +77,12 @@ class Processes:
         return self._studentise(draws, least, self._law), observed
 
     def _difference(self, first: int, second: int) -> tuple[Deviation, Floats]:
-        b, law, pair = self._estimates, self._law, [first, second]
-        law = law and Law(
-            law.freedom[pair].min(axis=0)[None], np.diff(law.lean[pair], axis=0) / 2, law.clusters
-        )
+        b = self._estimates
+        pair = [first, second]
+        if law := self._law:
+            law = StudentLaw(
+                law.df[pair].min(axis=0)[None], np.diff(law.asymmetry[pair], axis=0) / 2, law.cluster_df
+            )
         draws = self._draws[[second]] - self._draws[[first]]
         return self._studentise(draws, self._errors[pair].min(axis=0), law), b[[second]] - b[[first]]
 

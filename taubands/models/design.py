@@ -12,7 +12,7 @@ from taubands.models.changes import Changes, changed_rows, plan_changes
 from taubands.models.extras import pointing_to
 from taubands.models.formula.evaluate import Rows, as_floats
 from taubands.models.formula.functions import names_read
-from taubands.models.formula.gaps import needs_of
+from taubands.models.formula.gaps import required_values
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.resolve import Schema
 from taubands.models.matrix import fill, refuse_inestimable, total_offset
@@ -89,7 +89,7 @@ def _row_filter(model: Model, other_columns: list[str]) -> RowFilter:
     expressions = [model.response_expression, *(variable.expression for variable in model.variables)]
     expressions += [*model.offsets, *(extra.expression for extra in model.extras.values())]
     sampling = [model.strata, model.cluster, model.weights.column if model.weights else None]
-    needs = needs_of(map(parse_stored, expressions), (name for name in sampling if name is not None))
+    needs = required_values(map(parse_stored, expressions), (name for name in sampling if name is not None))
     subset = None if model.subset is None else parse_stored(model.subset)
     columns = list(dict.fromkeys([*model.columns, *other_columns]))
     return RowFilter(columns, needs, subset, model.weights, model.learnt)

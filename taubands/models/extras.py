@@ -71,7 +71,7 @@ def pointing_to(pointer: str | None) -> Iterator[None]:
                 " the formula nests ",
             ):
                 message = message.replace(start, start.replace("formula", "expression"), 1)
-        raise type(error)(message, error.code, pointer) from None
+        raise error.reworded(message, pointer) from None
 
 
 def read_expression(text: str, schema: Schema, limits: Limits, as_number: bool) -> Node:

@@ -87,7 +87,7 @@ class _Levels:
             self._sizes.update(dict(zip(distinct, sizes, strict=True)))
         if (size := max(len(distinct), len(self._sizes))) > self._limits.max_design_columns:
             cause = f"{quoted(label(self._node))} has {size:,} levels or more"
-            raise too_wide(cause, self._limits, self._pointer)
+            raise too_wide(cause, self._limits, self._pointer, by_factor=True)
         if counts is not None:
             self._sizes.update(values.filter(pl.Series(counts > 1)).unique())
 
@@ -178,5 +178,5 @@ def learn_variables(plan: Plan, passes: Passes, limits: Limits) -> tuple[list[Va
         survey.levels[node].variable() if width is None else Variable(expression=spell(node), width=width)
         for node, width in zip(plan.variables, plan.widths, strict=True)
     ]
-    notices = [notice for factor in survey.levels.values() for notice in factor.warnings()]
-    return variables, [*passes.filter.warnings(), *notices]
+    warnings = [notice for factor in survey.levels.values() for notice in factor.warnings()]
+    return variables, [*passes.filter.warnings(), *warnings]

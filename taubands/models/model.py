@@ -16,7 +16,7 @@ from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Node, label, spell
 from taubands.models.learning import Passes, learn_variables
 from taubands.models.plan import plan_model, require_numeric_roles
-from taubands.models.remarks import reading_warnings
+from taubands.models.warnings import reading_warnings
 from taubands.spec import Spec, Weights
 from taubands.tables.columns import column_type
 from taubands.tables.info import ColumnType, TableInfo
@@ -53,6 +53,11 @@ class Model(BaseModel):
     @property
     def predictor_columns(self) -> list[str]:
         return list(self.predictors)
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether the weights are frequencies."""
+        return self.weights is not None and self.weights.kind == "frequency"
 
 
 def learn_model(

@@ -9,8 +9,8 @@ from taubands.models.extras import SUBSET, Extra, check_extra, check_subset
 from taubands.models.formula import functions, syntax
 from taubands.models.formula.coding import Block, code_terms, design_width
 from taubands.models.formula.functions import names_read
-from taubands.models.formula.gaps import Needs, needs_of
-from taubands.models.formula.kinds import Types, kind_of, require_number, variable_width
+from taubands.models.formula.gaps import RequiredValues, required_values
+from taubands.models.formula.kinds import Types, blaming, kind_of, require_number, variable_width
 from taubands.models.formula.parser import parse_formula
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, formula_error, label
@@ -30,7 +30,7 @@ class Plan:
     offsets: list[Node]
     extras: dict[str, tuple[Extra, Node]]  # By role.
     subset: Node | None
-    needs: Needs
+    needs: RequiredValues
     columns: dict[str, str]  # Every column used, with a pointer to the field that names it.
     pointer: str  # The field that holds the terms.
 
@@ -47,7 +47,7 @@ class Plan:
             widest = widths.index(max(widths))
             if self.widths[widest] is None:
                 cause += f", as {quoted(label(self.variables[widest]))} has {widths[widest]:,} levels or more"
-            raise too_wide(cause, limits, self.pointer)
+            raise too_wide(cause, limits, self.pointer, by_factor=self.widths[widest] is None)
         return width
 
 
@@ -123,7 +123,9 @@ def plan_model(
         offsets=offsets,
         extras=beside,
         subset=condition,
-        needs=needs_of([response, *variables, *offsets, *(node for _, node in beside.values())], sampling),
+        needs=required_values(
+            [response, *variables, *offsets, *(node for _, node in beside.values())], sampling
+        ),
         columns=columns,
         pointer="/formula" if spec.response is None else "/covariates",
     )
@@ -134,11 +136,12 @@ def require_numeric_roles(plan: Plan, spec: Spec, types: Types) -> None:
     if not names_read(plan.response):
         raise formula_error("the response uses no column.", plan.response.at)
     if kind_of(plan.response, types) == "text":
-        raise InputError(
+        error = InputError(
             f"The response {quoted(label(plan.response))} is text; quantile regression needs a number.",
             "text_response",
             "/formula" if spec.response is None else "/response",
         )
+        raise blaming(error, *names_read(plan.response))
     if spec.weights and types[spec.weights.column] not in ("integer", "number", "boolean"):
         message = f"The weights in {quoted(spec.weights.column)} are not numbers."
-        raise InputError(message, "invalid_weights", "/weights/column")
+        raise blaming(InputError(message, "invalid_weights", "/weights/column"), spec.weights.column)

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, Notice
+from taubands.errors import InputError, Notice, RowError
 from taubands.models.formula.evaluate import Learnt, Rows, as_floats
 from taubands.models.formula.functions import names_read
-from taubands.models.formula.gaps import Needs
+from taubands.models.formula.gaps import RequiredValues
 from taubands.models.formula.syntax import Node, label
 from taubands.spec import Weights
 from taubands.tables.columns import read_batches
@@ -24,7 +24,7 @@ def gaps(series: pl.Series) -> np.ndarray | None:
     return series.is_null().to_numpy() if series.has_nulls() else None
 
 
-def find_gaps(rows: Rows, needs: Needs) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def find_gaps(rows: Rows, needs: RequiredValues) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The rows that each column's missing values take, and the others in which a variable has no value."""
     by_column = {name: mask for name in needs.columns if (mask := gaps(rows.columns[name])) is not None}
     by_variable = {}
@@ -45,7 +45,7 @@ class RowFilter:
     def __init__(
         self,
         columns: Sequence[str],
-        needs: Needs,
+        needs: RequiredValues,
         subset: Node | None,
         weights: Weights | None,
         learnt: Learnt,
@@ -139,4 +139,4 @@ def _check_weights(rows: Rows, weights: Weights) -> None:
     for fault, faulty in faults.items():
         if faulty.any():
             message = f"The weight {quoted(weights.column)} {fault} in {rows.name_rows(faulty)}."
-            raise InputError(message, "invalid_weights", "/weights/column")
+            raise RowError(message, "invalid_weights", "/weights/column")

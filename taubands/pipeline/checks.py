@@ -1,11 +1,12 @@
 """Everything that can be refused when a job is submitted. It reads no row and loads no kernel."""
 
-from taubands.analyses import outline_job
-from taubands.analyses.inputs import check_tests, require_predictor, resolve_quantiles
+from taubands.analyses.planning import analysis_for, outline_job
+from taubands.analyses.tests import check_tests
 from taubands.errors import LimitError
+from taubands.estimators.inputs import named_variables, require_predictor, resolve_quantiles
+from taubands.estimators.table import ESTIMATORS
 from taubands.limits import Limits
 from taubands.models.rows import refuse_too_few_rows
-from taubands.options.base import conflict
 from taubands.pipeline.grouping import check_by
 from taubands.pipeline.sizing import Size, count_shards
 from taubands.spec import Grid, Spec
@@ -14,22 +15,19 @@ from taubands.tables.info import TableInfo
 
 def check_job(spec: Spec, info: TableInfo, limits: Limits) -> None:
     _check_counts(spec, limits)
-    needs, outline = outline_job(spec, info, limits)
-    needs.check(outline, info, limits)
-    if spec.effects and not needs.takes_effects:
-        raise conflict(
-            "`effects` cannot go with fixed effects, instruments, `censoring` or `counterfactual`.", "effects"
-        )
-    for number, test in enumerate(spec.joint_tests or ()):
-        if test.variable is not None:
-            require_predictor(test.variable, outline.predictors, f"/joint_tests/{number}/variable")
+    requirements, outline = outline_job(spec, info, limits)
+    for check in requirements.checks:
+        check(outline, info, limits)
+    for pointer, column in named_variables(spec).items():
+        require_predictor(column, outline.predictors, pointer)
     rows = outline.rows
     refuse_too_few_rows(rows, outline.width, outline.missing)
-    quantiles = resolve_quantiles(spec, rows, outline.width, needs.quantiles)
+    quantiles = resolve_quantiles(spec, rows, outline.width, requirements.quantiles)
     # Frequency weights may widen the default grid, which only the rows can tell.
-    check_tests(spec, needs.names(outline.terms), quantiles if spec.quantiles or not spec.weights else None)
+    curves = analysis_for(spec).curves(spec, ESTIMATORS[requirements.estimator], outline.terms)
+    check_tests(spec, curves, quantiles if spec.quantiles or not spec.weights else None)
     if spec.by is None:
-        count_shards(spec, needs, Size(rows, outline.width, len(quantiles)), limits)
+        count_shards(spec, requirements, Size(rows, outline.width, len(quantiles)), limits)
     else:
         check_by(spec, info)
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from taubands.analyses.inputs import resolve_quantiles
-from taubands.analyses.seam import Workspace
 from taubands.errors import InputError, LimitError
+from taubands.estimators.inputs import resolve_quantiles
+from taubands.estimators.job import Workspace
 from taubands.limits import GIB, Limits
 from taubands.models.extras import SUBSET, check_subset, quote_column
 from taubands.models.formula.functions import names_read
-from taubands.models.formula.gaps import Needs
+from taubands.models.formula.gaps import RequiredValues
 from taubands.models.formula.resolve import Schema
 from taubands.models.rows import RowFilter
 from taubands.report.groups import rows_by_level
@@ -102,7 +102,7 @@ class Dealer:
 
     def batches(self, names: list[str]) -> Iterator[pl.DataFrame]:
         read = list(dict.fromkeys([*names, *(names_read(self._subset) if self._subset else ())]))
-        for rows in RowFilter(read, Needs([], []), self._subset, None, {}).read(self._table):
+        for rows in RowFilter(read, RequiredValues([], []), self._subset, None, {}).read(self._table):
             self._workspace.report("design", 0, 1)
             yield pl.DataFrame({name: rows.columns[name] for name in names})
 

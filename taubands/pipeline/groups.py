@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from taubands.analyses import outline_job
-from taubands.analyses.seam import Workspace
+from taubands.analyses.planning import outline_job
 from taubands.compute.bundles import pack_json, unpack_json
 from taubands.errors import InputError, Notice, SolverError
+from taubands.estimators.job import Workspace
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.syntax import label
 from taubands.pipeline.grouping import Census, Dealer, check_size, take_census
@@ -166,7 +166,7 @@ def join(spec: Spec, workspace: Workspace) -> Finished:
         diagnostics=Diagnostics(
             objective=[], pseudo_r2=[], multiple_optima=[], crossing_share=[], solved_exactly=[]
         ),
-        warnings=[*_notices(spec, plan, failed), *_unlike_terms(fitted)],
+        warnings=[*_warnings(spec, plan, failed), *_unlike_terms(fitted)],
         encoding={"by_type": plan.census.type},
         timings={"groups": round(time.time() - plan.started, 4)},
         version=VERSION,
@@ -191,7 +191,7 @@ def _unlike_terms(fitted: list[ResultDocument]) -> Iterator[Notice]:
         )
 
 
-def _notices(spec: Spec, plan: _Plan, failed: list[FailedGroup]) -> Iterator[Notice]:
+def _warnings(spec: Spec, plan: _Plan, failed: list[FailedGroup]) -> Iterator[Notice]:
     if count := plan.census.n_missing:
         yield Notice(
             code="missing_values", message=f"Left out {counted(count, 'row')} with no {quoted(spec.by)}."

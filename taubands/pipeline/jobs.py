@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from taubands.analyses.seam import Estimate, Job, Workspace
+from taubands.analyses.driver import Driver
 from taubands.compute.bundles import pack_json, unpack_json
 from taubands.compute.progress import Progress
+from taubands.estimators.job import Job, Kind, Workspace
 from taubands.models.model import Model
 from taubands.pipeline.parts import Finished
 from taubands.report.attached import Attached
@@ -20,7 +21,7 @@ def save_job(job: Job) -> None:
         {
             "spec": pack_json(job.spec),
             "model": pack_json(job.model),
-            "folder": np.array(job.folder),
+            "estimator": np.array(job.estimator.value),
             "clock": np.array(job.clock),
             **timings,
         },
@@ -31,22 +32,22 @@ def load_job(workspace: Workspace) -> Job:
     stored = workspace.load("job")
     spec, model = unpack_json(Spec, stored["spec"]), unpack_json(Model, stored["model"])
     timings = dict(zip(stored["phases"].tolist(), stored["seconds"].tolist(), strict=True))
-    return Job(spec, model, workspace, stored["folder"].item(), timings, float(stored["clock"]))
+    return Job(spec, model, workspace, Kind(stored["estimator"].item()), timings, float(stored["clock"]))
 
 
-def finish(job: Job, estimate: Estimate, refits: Refits | None = None) -> Finished:
+def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     """Refits that were not handed out are made here."""
     replications = job.spec.inference.replications
     progress = Progress(
-        job.begin("bootstrap" if replications else "errors"), replications or len(estimate.taus)
+        job.begin("bootstrap" if replications else "errors"), replications or len(driver.taus)
     )
     if refits is not None:
         progress.advance(replications or 0)
-    elif estimate.refit_seconds is not None:
-        refits = estimate.refit(range(replications or 0), progress)
-    findings = estimate.findings(refits, progress)
+    elif driver.refit_seconds is not None:
+        refits = driver.refit(range(replications or 0), progress)
+    findings = driver.findings(refits, progress)
     job.begin("tests")
-    result = write_document(job.spec.model_copy(update={"quantiles": estimate.taus.tolist()}), findings)
+    result = write_document(job.spec.model_copy(update={"quantiles": driver.taus.tolist()}), findings)
     job.begin("end")
     result.timings = {phase: round(seconds, 4) for phase, seconds in job.timings.items()}
     drawn = findings.coefficients or findings.effects

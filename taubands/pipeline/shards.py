@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from taubands.analyses import estimator_in
-from taubands.analyses.seam import Job, Workspace
+from taubands.analyses.driver import Driver
 from taubands.compute.bundles import Arrays, own
 from taubands.compute.rounds import Rounds, Step, Task
+from taubands.estimators.job import Job, Workspace
 from taubands.pipeline.jobs import finish, load_job
 from taubands.pipeline.parts import FanOut, Outcome, Part
+from taubands.pipeline.shard_rows import TableShard, whole_sampling
 
 SHARD, MERGE = "shard", "merge"
 
@@ -76,7 +77,8 @@ def coordinate(workspace: Workspace, rounds_over: int) -> Outcome:
     job = load_job(workspace)
     job.rounds = rounds = _ShardRounds(job, rounds_over)
     try:
-        finished = finish(job, estimator_in(job.folder)(job))
+        job.sampling = whole_sampling(job, rounds)
+        finished = finish(job, Driver(job))
     except Pending as pending:
         return pending.fan_out
     diagnostics = finished.result.diagnostics
@@ -89,7 +91,7 @@ def answer(workspace: Workspace, index: int) -> None:
     job.phase = request["phase"]
     if not request["task"].startswith("taubands."):
         raise ValueError("The stored request names no task of this package.")
-    reply = estimator_in(job.folder).answer(job, index, resolve_name(request["task"]), request)
+    reply = TableShard(job, index).run(resolve_name(request["task"]), request)
     workspace.save(f"reply-{index}", _as_arrays(reply))
 
 

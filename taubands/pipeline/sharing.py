@@ -9,21 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from taubands.analyses import learn_job
-from taubands.analyses.inputs import numbered
-from taubands.analyses.seam import Needs, Workspace
+from taubands.analyses.planning import learn_job
 from taubands.errors import InputError
+from taubands.estimators.job import Requirements, Workspace
 from taubands.models.design import Design, build_design, rows_in_use
 from taubands.models.formula.parser import parse_stored
 from taubands.models.model import Model
 from taubands.spec import Spec
+from taubands.tables.labels import numbered
 
 _LEAST_GROUPS, _MOST_CELLS = 4, 2**23
 
 
 @dataclass(frozen=True)
 class Encoded:
-    needs: Needs
+    requirements: Requirements
     model: Model
     design: Design
 
@@ -35,10 +35,10 @@ def encode_together(
     if len(sizes) < _LEAST_GROUPS or rows.height * rows.width > _MOST_CELLS:
         return {}
     try:
-        needs, model = learn_job(spec, rows.lazy(), workspace.info, workspace.limits)
+        requirements, model = learn_job(spec, rows.lazy(), workspace.info, workspace.limits)
         if (
-            not needs.takes_design
-            or needs.sparse_columns
+            not requirements.takes_design
+            or requirements.sparse_columns
             or model.learnt
             or model.n_obs * len(model.terms) > _MOST_CELLS
         ):
@@ -48,14 +48,14 @@ def encode_together(
             return {}
         if not alike.all():
             rows = rows.filter(np.repeat(alike, sizes))
-            needs, model = learn_job(spec, rows.lazy(), workspace.info, workspace.limits)
+            requirements, model = learn_job(spec, rows.lazy(), workspace.info, workspace.limits)
         design = build_design(rows.lazy(), model)
     except InputError:  # The group at fault will say so for itself.
         return {}
     places, ends = np.flatnonzero(alike).tolist(), np.cumsum(sizes[alike]).tolist()
     return {
         place: Encoded(
-            needs,
+            requirements,
             model.model_copy(update={"n_rows": end - start, "n_obs": end - start}),
             _cut(design, start, end),
         )

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from taubands.analyses.seam import Needs
 from taubands.errors import InputError, LimitError
+from taubands.estimators.job import Requirements
 from taubands.limits import GIB, Limits
 from taubands.spec import Spec
 
@@ -43,14 +43,17 @@ def _fixed_memory(spec: Spec, size: Size) -> int:
     )
 
 
-def count_shards(spec: Spec, needs: Needs, size: Size, limits: Limits) -> int | None:
+def count_shards(spec: Spec, requirements: Requirements, size: Size, limits: Limits) -> int | None:
     """The shards to use, or None to fit in one piece. Refuses a job that would not fit a worker."""
-    if spec.shards is not None and needs.against_shards:
-        raise InputError(SHARDED_OPTIONS, "unsupported_with_shards", needs.against_shards)
-    size = replace(size, columns=max(size.columns - needs.sparse_columns, 1))
+    if spec.shards is not None and requirements.against_shards:
+        raise InputError(SHARDED_OPTIONS, "unsupported_with_shards", requirements.against_shards)
+    size = replace(size, columns=max(size.columns - requirements.sparse_columns, 1))
     fixed, rows = (
         _fixed_memory(spec, size),
-        size.rows * (_row_memory(spec, size.columns) + needs.row_bytes + needs.value_bytes * size.columns),
+        size.rows
+        * (
+            _row_memory(spec, size.columns) + requirements.row_bytes + requirements.value_bytes * size.columns
+        ),
     )
     room = limits.max_job_memory_bytes - fixed
     if rows / (spec.shards or 1) <= room:
@@ -59,9 +62,9 @@ def count_shards(spec: Spec, needs: Needs, size: Size, limits: Limits) -> int | 
         advice = "Ask for fewer replications, quantiles or terms."
     elif spec.shards is not None:
         advice = f"Ask for {math.ceil(rows / room):,} shards or more, or leave `shards` null."
-    elif needs.against_shards == "/formula":
+    elif requirements.against_shards == "/formula":
         advice = "Use fewer rows or terms."
-    elif needs.against_shards:
+    elif requirements.against_shards:
         advice = f"Shards would make it fit. {SHARDED_OPTIONS}"
     elif (shards := 4 * math.ceil(rows / room / 4)) <= _MOST_SHARDS:
         return shards
@@ -70,7 +73,7 @@ def count_shards(spec: Spec, needs: Needs, size: Size, limits: Limits) -> int | 
     raise LimitError(
         f"This job would need about {(fixed + rows / (spec.shards or 1)) / GIB:.2f} GiB in one worker, over "
         f"the limit max_job_memory_bytes of {limits.max_job_memory_bytes / GIB:.2f} GiB. {advice} "
-        f"{needs.memory_advice}".rstrip(),
+        f"{requirements.memory_advice}".rstrip(),
         "max_job_memory_bytes",
     )
 

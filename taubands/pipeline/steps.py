@@ -2,10 +2,11 @@
 
 import time
 
-from taubands.analyses import estimator_in, learn_job
-from taubands.analyses.inputs import resolve_quantiles
-from taubands.analyses.seam import Job, Workspace
+from taubands.analyses.driver import Driver
+from taubands.analyses.planning import learn_job
 from taubands.compute.threads import serial_blas
+from taubands.estimators.inputs import resolve_quantiles
+from taubands.estimators.job import Job, Workspace
 from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline import groups, refits, shards
 from taubands.pipeline.jobs import finish, save_job
@@ -46,17 +47,23 @@ def _start(spec: Spec, workspace: Workspace) -> Outcome:
     started = time.time()
     workspace.report("design", 0, 1)
     if isinstance(workspace, InProcess) and (encoded := workspace.encoded):
-        needs, model, design = encoded.needs, encoded.model, encoded.design
+        requirements, model, design = encoded.requirements, encoded.model, encoded.design
     else:
-        (needs, model), design = learn_job(spec, workspace.scan(), workspace.info, workspace.limits), None
+        (requirements, model), design = (
+            learn_job(spec, workspace.scan(), workspace.info, workspace.limits),
+            None,
+        )
     n, k = model.n_obs, len(model.terms)
     refuse_too_few_rows(n, k, model.missing, model.n_outside)
     spec.shards = count_shards(
-        spec, needs, Size(n, k, len(resolve_quantiles(spec, n, k, needs.quantiles))), workspace.limits
+        spec,
+        requirements,
+        Size(n, k, len(resolve_quantiles(spec, n, k, requirements.quantiles))),
+        workspace.limits,
     )
-    job = Job(spec, model, workspace, needs.folder, clock=started, design=design)
+    job = Job(spec, model, workspace, requirements.estimator, clock=started, design=design)
     if spec.shards is not None:
         save_job(job)
         return shards.coordinate(workspace, 0)
-    estimate = estimator_in(job.folder)(job)
-    return refits.hand_out(job, estimate) or finish(job, estimate)
+    driver = Driver(job)
+    return refits.hand_out(job, driver) or finish(job, driver)

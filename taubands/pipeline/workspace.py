@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from taubands.analyses.seam import Workspace
 from taubands.compute.bundles import Arrays
+from taubands.estimators.job import Workspace
 from taubands.limits import Limits
 from taubands.pipeline.parts import FIRST_PART, FanOut, Finished, Outcome, Part
 from taubands.pipeline.sharing import Encoded

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from taubands.analyses.inputs import added_tests
-from taubands.analyses.seam import Findings, Named, Sheet
+from taubands.analyses.protocol import Findings, Named
+from taubands.analyses.tests import added_tests
 from taubands.compute.kernels import Floats
 from taubands.errors import InputError
+from taubands.estimators.protocol import Sheet
 from taubands.inference.bands import Interval, Tester
 from taubands.inference.hypotheses import Verdict
 from taubands.models.formula.functions import names_read
@@ -172,9 +173,9 @@ def write_document(spec: Spec, findings: Findings) -> ResultDocument:
             notes=findings.notes,
             tests=_tests(spec, findings),
             diagnostics=findings.diagnostics,
-            warnings=model.warnings + findings.notices,
+            warnings=model.warnings + findings.warnings,
             encoding=model.model_dump(mode="json")
-            | ({"backing": findings.backing.model_dump()} if findings.backing else {}),
+            | (findings.prediction_law.for_storage() if findings.prediction_law else {}),
             timings={},
             version=VERSION,
         )

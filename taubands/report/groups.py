@@ -1,11 +1,9 @@
 """The groups of a result that was fitted `by` a column."""
 
-import re
-
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, Notice
+from taubands.errors import InputError, Notice, RowError
 from taubands.result import FailedGroup, ResultDocument
 from taubands.tables.columns import level_name
 from taubands.wording import quoted, suggestion
@@ -58,6 +56,6 @@ def rows_by_level(values: pl.Series) -> dict[str | None, np.ndarray]:
 
 def recounted(error: InputError, how: str) -> InputError:
     """For a message that numbers rows within a part of the table."""
-    if not re.search(r"\brows? \d", error.message):
-        return error
-    return type(error)(f"{error.message} Rows are counted {how}.", error.code, error.pointer)
+    return (
+        error.reworded(f"{error.message} Rows are counted {how}.") if isinstance(error, RowError) else error
+    )

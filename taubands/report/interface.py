@@ -13,13 +13,12 @@ from taubands.errors import InputError
 from taubands.report import archive, selection, tidy
 from taubands.report.attached import Attached
 from taubands.report.exports import export_table, result_table
-from taubands.report.fan import FanOptions, make_fan
+from taubands.report.figures.fan import FanOptions, make_fan
+from taubands.report.figures.plots import plot_format, result_figure
 from taubands.report.groups import fitted_groups, group_place
-from taubands.report.new_rows import given_rows, open_rows
-from taubands.report.paper import PAPER_SUFFIXES, notebook_view, paper_table
-from taubands.report.plots import plot_format, result_figure
-from taubands.report.predicting import Predicting, write_file
-from taubands.report.predictions import (
+from taubands.report.predict.new_rows import given_rows, open_rows
+from taubands.report.predict.predicting import Predicting, write_file
+from taubands.report.predict.predictions import (
     BandKind,
     Distribution,
     DistributionOptions,
@@ -28,10 +27,11 @@ from taubands.report.predictions import (
     PredictionOptions,
     Predictions,
 )
-from taubands.report.progress_bar import Report, reporting
 from taubands.report.selection import Terms
-from taubands.report.summary import model_label, summarise
 from taubands.report.tidy import Apart, Floats
+from taubands.report.writing.paper import PAPER_SUFFIXES, notebook_view, paper_table
+from taubands.report.writing.progress_bar import Report, reporting
+from taubands.report.writing.summary import model_label, summarise
 from taubands.result import Coefficient, ResultDocument
 from taubands.spec import Fields, parse, parse_options
 from taubands.tables.info import ReadOptions
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from taubands.report.figure import ResultFigure
+    from taubands.report.figures.figure import ResultFigure
 
 Table = str | None
 Numbers = float | Iterable[float]
@@ -202,7 +202,7 @@ class Result(ResultDocument):
         The other columns are held `at` the values given, or else at their medians or commonest levels in
         `data`. Without `data`, give them all, and the `span` of the axis.
         """
-        from taubands.report.fan_figure import draw_fan
+        from taubands.report.figures.fan_figure import draw_fan
 
         options = parse_options(FanOptions, locals())
         reading = parse(ReadOptions, read) if isinstance(read, Mapping) else read

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from taubands.analyses.common import scalars
-from taubands.analyses.seam import Findings, Named
+from taubands.analyses.protocol import Findings, Named, scalars
 from taubands.compute.kernels import Floats
 from taubands.inference.bands import Bands
 from taubands.inference.curves import Curves
-from taubands.report.interpolation import SLACK, at_quantiles
+from taubands.inference.small_sample import StudentLaw
+from taubands.report.predict.interpolation import SLACK, at_quantiles
 from taubands.result import Scalar
 
 
@@ -22,18 +22,16 @@ def _means(named: Named, start: float, stop: float, name: str) -> list[Scalar]:
     weights = mean_weights(curves.taus, start, stop)
     used = np.flatnonzero(weights)
 
-    def mean(values: Floats | None) -> Floats | None:
-        return None if values is None else np.asarray(weights[used] @ values[..., used, :])[..., None, :]
+    def mean(values: Floats) -> Floats:
+        return np.asarray(weights[used] @ values[..., used, :])[..., None, :]
 
-    estimates = mean(curves.estimates)
-    assert estimates is not None
+    law = curves.law
     averaged = Curves(
         np.array([(start + stop) / 2]),
-        estimates,
-        mean(curves.deviations),
-        floors=mean(curves.floors),
-        freedom=mean(curves.freedom),
-        lean=mean(curves.lean),
+        mean(curves.estimates),
+        None if curves.deviations is None else mean(curves.deviations),
+        floors=None if curves.floors is None else mean(curves.floors),
+        law=law and StudentLaw(mean(law.df), mean(law.asymmetry), law.cluster_df),
     )
     labels = [(f"{name}[{start:g}, {stop:g}]", term, None) for term in named.names]
     return scalars(Bands(averaged, named.bands.level), labels)

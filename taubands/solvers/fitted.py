@@ -11,11 +11,11 @@ from taubands.compute.progress import Progress
 from taubands.errors import Notice
 from taubands.solvers.exact.certificate import CROSSING, LOSS, TIED
 from taubands.solvers.exact.solve import Solution
-from taubands.solvers.notices import fallback_notices, mass_point_notices, pile_notices
 from taubands.solvers.onestep import Steps
 from taubands.solvers.refit import Refits, Refitter, Resamples
 from taubands.solvers.sample.working import Sample, least_squares
 from taubands.solvers.source import Source, WholeSource
+from taubands.solvers.warnings import fallback_warnings, heap_warnings
 
 
 class Fitted:
@@ -101,13 +101,16 @@ class Fitted:
         """In the caller's columns."""
         return self.coding.coefficients(least_squares(*self._source.moments, self.sample.whitening))
 
-    def notices(self, corrected: bool = False) -> list[Notice]:
-        """`corrected` errors bear larger heaps in the response than the paper's do."""
-        tied, k = self._solution.sums[:, TIED], self.planes.shape[1]
-        notices = mass_point_notices(self.pilot.y, self.taus, tied, self.n, k, corrected) + pile_notices(
-            self.pilot.y
-        )
-        return notices + ([] if self._steps is None else fallback_notices(self.taus, self.exact))
+    @property
+    def tied_rows(self) -> Floats:
+        """The number of rows on each fit."""
+        return self._solution.sums[:, TIED]
+
+    def warnings(self, corrected: bool = False, can_censor: bool = True) -> list[Notice]:
+        """The arguments are those of `heap_warnings`."""
+        k = self.planes.shape[1]
+        heaps = heap_warnings(self.pilot.y, self.taus, self.tied_rows, self.n, k, corrected, can_censor)
+        return heaps + ([] if self._steps is None else fallback_warnings(self.taus, self.exact))
 
     def planes_at(self, name: str, taus: Floats, threads: int, progress: Progress) -> Floats:
         """Exact fits at other sorted quantiles. `name` is that of a step in the job."""

@@ -20,7 +20,7 @@ from taubands.solvers.exact.preprocessing import Stall
 from taubands.solvers.exact.solve import no_optimum
 from taubands.solvers.exact.walk import middle_of, outward
 from taubands.solvers.restarts import Restarts, problem_for
-from taubands.solvers.sample.whitening import Whitening, centre_and_spread
+from taubands.solvers.sample.whitening import Whitening, centre_and_scale
 from taubands.solvers.sample.working import SHAKE, Sample
 
 _MOST_DOUBLINGS, _MOST_NARROWINGS = 14, 200
@@ -78,14 +78,14 @@ class RootFinder:
         problem = problem_for(inner, 0.5)
         self.inner, self._fits = problem.sample, Restarts(problem, pause)
         self._origin = np.zeros(X.shape[1]) if problem.anchor is None else problem.anchor.plane
-        self._d_spread = float(np.std(self._d + X @ self._trend))
-        spread = centre_and_spread(inner.y - X @ self._origin)[1]
-        self._crossing_rate = 0.15 * self._d_spread / (spread or 1.0)
+        self._d_scale = float(np.std(self._d + X @ self._trend))
+        scale = centre_and_scale(inner.y - X @ self._origin)[1]
+        self._crossing_rate = 0.15 * self._d_scale / (scale or 1.0)
         # An exact fit has no standard error, and yet the search needs a length.
         self.unit = max(unit, 1e-6 * (abs(start) + sample.shake / SHAKE / self.scale))
 
     def _set_trial(self, a: float, near: Floats) -> None:
-        shake = self.inner.shake + SHAKE * abs(a - self.start) * self._d_spread
+        shake = self.inner.shake + SHAKE * abs(a - self.start) * self._d_scale
         self._fits.set_response(self._outer.y - a * self._d, shake, near)
 
     def fit(self, tau: float, a: float, near: Trial | None, other: Trial | None = None) -> Trial:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from taubands.compute.kernels import Floats, Integers
 from taubands.errors import Notice
 from taubands.solvers.fitted import Fitted
-from taubands.solvers.notices import single_row_notices
+from taubands.solvers.warnings import single_row_warnings
 
 
 class Process:
@@ -63,7 +63,7 @@ class Process:
     def warnings(self) -> list[Notice]:
         """What to keep in mind when reading this fit."""
         fitted = self._fitted
-        return fitted.notices() + single_row_notices(fitted.sample, fitted.weight_kind == "frequency")
+        return fitted.warnings() + single_row_warnings(fitted.sample, fitted.weight_kind == "frequency")
 
     def __repr__(self) -> str:
         J, k = self.coefficients.shape

@@ -17,7 +17,7 @@ from taubands.solvers.exact.solve import Solution, certify
 from taubands.solvers.exact.walk import ROWS_PER_RUN, middle_of, outward, walk
 from taubands.solvers.onestep import Steps, meets_moment_condition, moment_scaling, moment_variance
 from taubands.solvers.sample.rows import times
-from taubands.solvers.sample.working import Sample, weighted_gram
+from taubands.solvers.sample.working import Sample, has_full_rank
 from taubands.solvers.source import WholeSource
 
 _GROUP_WEIGHTS = 2**22  # held at once by replicates that share a pass over X
@@ -26,7 +26,7 @@ _HARMLESS_SHAKE = 1e-5
 
 
 class Resamples(Protocol):
-    """A refit's deviation times `shrink` has the spread of the estimate."""
+    """A refit's deviation times `shrink` has the variance of the estimate."""
 
     shrink: float
     keeps_every_row: bool
@@ -157,11 +157,7 @@ class Refitter:
     def _has_full_rank(self, weights: Floats) -> bool:
         """A few rows of high leverage nearly always show it, without a pass over all."""
         kept = self.witness_rows[weights[self.witnesses] > 0]
-        if np.linalg.eigvalsh(kept.T @ kept)[0] > 1e-3:
-            return True
-        whitener = self.sample.whitening.whitener
-        gram = whitener.T @ weighted_gram(self.sample.X, np.sign(weights)) @ whitener
-        return bool(np.linalg.eigvalsh(gram)[0] > 1e-9 * len(weights))
+        return bool(np.linalg.eigvalsh(kept.T @ kept)[0] > 1e-3) or has_full_rank(self.sample, weights)
 
     def _first_band(self, solver: Preprocessor, tau: float) -> float:
         return solver.rows_for_error(tau * (1 - tau) / len(self.sample.y)) / self.resamples.shrink

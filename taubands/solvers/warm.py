@@ -10,7 +10,7 @@ from taubands.solvers.exact.preprocessing import Problem
 from taubands.solvers.exact.screen import Screen
 from taubands.solvers.exact.solve import Solution, rescue
 from taubands.solvers.sample.whitening import Whitening
-from taubands.solvers.sample.working import Sample, lean_at, prepare, score_at
+from taubands.solvers.sample.working import Sample, prepare, score_at, tie_break_at
 
 
 def warm_rare_paths(X: Floats, y: Floats) -> None:
@@ -31,7 +31,7 @@ def warm_around_simplex(X: Floats, y: Floats, taus: Floats) -> Arrays:
     rows, _, keys = merge_equal_rows(X, y, sample.w, np.arange(n))
     whiten_rows(X, y, rows, keys, identity, identity[0], sample.shake, np.empty((k, len(rows))))
     score_at(0.5, sample.total, sample.total, identity)
-    lean_at(0.5, sample.total, identity)
+    tie_break_at(0.5, sample.total, identity)
     bases = np.arange(len(taus) * k).reshape(-1, k)
     claim = claim_vertices(sample, bases)
     tally = tally_rows(sample, taus, claim, 1, lambda: None)

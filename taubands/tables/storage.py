@@ -16,10 +16,10 @@ from polars.io.plugins import register_io_source
 
 from taubands.errors import InputError, Notice
 from taubands.limits import Limits, require_space
-from taubands.tables.cells.cautions import remedy_for
 from taubands.tables.cells.convert import MisfitError, Rule, convert, without_markers
 from taubands.tables.cells.evidence import Conventions, Evidence, decide
 from taubands.tables.cells.forms import TextForm
+from taubands.tables.cells.warnings import remedy_for
 from taubands.tables.columns import ROW_GROUP_ROWS, batch_rows, unnamed
 from taubands.tables.description import Description, note_form
 from taubands.tables.info import ROW_NAMES, ReadOptions, TableInfo
@@ -212,8 +212,8 @@ class _Table:
     def _describe(self, description: Description, kept: list[int]) -> TableInfo:
         read_as = self._source.read_as
         columns = dict(zip(kept, description.columns(read_as), strict=True))
-        for j, remark in self._source.remarks.items():
-            columns[j].warnings.append(remark)
+        for j, warning in self._source.column_warnings.items():
+            columns[j].warnings.append(warning)
         for j, codes in self._source.codes.items():
             columns[j].codes, columns[j].caution = codes, None
         for j, rule in self._rules.items():

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from taubands.errors import Notice
-from taubands.tables.cells.cautions import caution_for, remedy_for
 from taubands.tables.cells.readings import DATE_LIKE, MARKERS, MOST_CODES, NUMBER_LIKE, NUMERIC_MARKERS
+from taubands.tables.cells.warnings import caution_for, remedy_for
 from taubands.tables.columns import column_type, level_names
 from taubands.tables.info import ColumnInfo
 from taubands.wording import counted, quoted, quoted_list

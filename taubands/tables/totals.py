@@ -111,18 +111,18 @@ class Totals:
             np.array([part[j].cast(pl.Float64).to_numpy() for j in numeric]).reshape(-1, len(part[0]))
             for part in (self._head, self._tail)
         )
-        notices = []
+        warnings = []
         with np.errstate(all="ignore"):
             first = self._examine(1, self._head, 0, self._columns(numeric, head[:, :1], head[:, 1:]))
             last = self._last(numeric, tail)
         if first and (options is None or options.skip_rows is None):
-            notices.append(_notice(first, "skip_rows", read_as.skip_rows or 0, 1, options))
+            warnings.append(_notice(first, "skip_rows", read_as.skip_rows or 0, 1, options))
         if last and (options is None or options.footer_rows is None):
             count = self._n_rows - last.row + 1
-            notices.append(_notice(last, "footer_rows", read_as.footer_rows or 0, count, options))
+            warnings.append(_notice(last, "footer_rows", read_as.footer_rows or 0, count, options))
             if last.is_sure and read_as.format in ("csv", "excel"):
-                raise InputError(notices[-1].message, "ambiguous_footer", "/footer_rows")
-        return notices
+                raise InputError(warnings[-1].message, "ambiguous_footer", "/footer_rows")
+        return warnings
 
     def _last(self, numeric: list[int], tail: np.ndarray) -> _Finding | None:
         filled = np.flatnonzero(~np.isnan(tail).all(axis=0))  # A frame may keep the blank rows below.

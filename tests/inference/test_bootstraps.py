@@ -6,8 +6,9 @@ from scipy import stats
 import taubands
 from benchmarks.workloads import births, hagemann, wages
 from taubands.inference.multipliers import fill_multipliers, quantile_table
-from taubands.inference.resampling import Resampler, replicate_stream
-from taubands.inference.sampling import Sampling
+from taubands.inference.sampling.labels import describe_sampling
+from taubands.inference.sampling.resampling import Resampler, replicate_stream
+from taubands.inference.sampling.units import Sampling
 from tests.oracles import check_loss, highs_fit, powell_parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::taubands.TaubandsWarning")
@@ -130,7 +131,7 @@ def test_every_scheme_has_the_analytic_variance_under_every_design(method, schem
 def test_resampling_weights_have_the_stratified_variance(scheme, copies):
     strata = np.repeat([0, 1, 2], [4, 7, 19])
     counts = np.full(30, float(copies))
-    sampling = Sampling(np.arange(30), 30, np.ones(30), copies=counts if copies > 1 else None, strata=strata)
+    sampling = describe_sampling(counts, copies > 1, None, strata)
     resampler = Resampler(sampling, scheme, None)
     scores = np.random.default_rng(0).normal(size=30) + 5 * strata
     totals = [resampler.draw(replicate_stream(0, b)) @ scores * resampler.shrink for b in range(3000)]

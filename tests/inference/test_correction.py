@@ -7,7 +7,7 @@ from scipy import stats
 
 import taubands
 from benchmarks.workloads import births, hagemann, wages
-from taubands.inference.ranks import Ranks, fill_bins, list_bins
+from taubands.inference.density.ranks import RankedValues, fill_bins, list_bins
 from tests.oracles import hall_sheather
 
 pytestmark = pytest.mark.filterwarnings("ignore::taubands.TaubandsWarning")
@@ -22,7 +22,7 @@ def rank_mean(values, w, share, unit):
 
 
 def by_the_formulas(X, y, w, units, strata):
-    """The covariance, the degrees of freedom and the lean at each quantile."""
+    """The covariance, the degrees of freedom and the asymmetry at each quantile."""
     low, high = taubands.fit(X, y, [0.2, 0.8], weights=w).coefficients
     distance, members = np.abs(X @ (high - low)), np.equal.outer(np.unique(units), units)
     scale = distance + rank_mean(distance, w, 0.1, w.mean()) / 2
@@ -49,9 +49,9 @@ def by_the_formulas(X, y, w, units, strata):
         for group in (scores[first::strata] for first in range(strata)):
             group[:] = (group - group.mean(axis=0)) * np.sqrt(len(group) / (len(group) - 1))
         scores = np.vstack([scores, X[on] * w[on, None] / 2])
-        freedom = 1 / (1 / (3 + 5 * h * squares**2 / fourths) + per_cluster)
-        lean = 0.7 * cubes / squares**1.5 * (2 * tau - 1) / np.sqrt(tau * (1 - tau))
-        yield bread @ scores.T @ scores @ bread, freedom, np.clip(lean, -0.5, 0.5)
+        df = 1 / (1 / (3 + 5 * h * squares**2 / fourths) + per_cluster)
+        asymmetry = 0.7 * cubes / squares**1.5 * (2 * tau - 1) / np.sqrt(tau * (1 - tau))
+        yield bread @ scores.T @ scores @ bread, df, np.clip(asymmetry, -0.5, 0.5)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
@@ -66,11 +66,11 @@ def test_errors_intervals_and_draws_follow_the_formulas(size, strata, weighted):
         taubands.infer(process, "kernel", **design),
         taubands.infer(process, replications=4000, **design),
     )
-    for j, (covariance, freedom, lean) in enumerate(by_the_formulas(X, y, w, units, strata)):
+    for j, (covariance, df, asymmetry) in enumerate(by_the_formulas(X, y, w, units, strata)):
         assert_allclose(kernel.covariances[j], covariance, rtol=1e-4)
-        reach, b = stats.t.ppf(0.975, freedom) * kernel.std_errors[j], process.coefficients[j]
-        assert_allclose(kernel.pointwise.upper[j] - b, reach * np.exp(lean), rtol=1e-6)
-        assert_allclose(b - kernel.pointwise.lower[j], reach / np.exp(lean), rtol=1e-6)
+        reach, b = stats.t.ppf(0.975, df) * kernel.std_errors[j], process.coefficients[j]
+        assert_allclose(kernel.pointwise.upper[j] - b, reach * np.exp(asymmetry), rtol=1e-6)
+        assert_allclose(b - kernel.pointwise.lower[j], reach / np.exp(asymmetry), rtol=1e-6)
     assert_allclose(score.std_errors, kernel.std_errors)
     assert_allclose(score.draws.std(axis=0), kernel.std_errors, rtol=0.07)
     assert score.covariances is None
@@ -122,9 +122,10 @@ def test_ranks_are_exact_over_any_range_and_with_ties():
     rng = np.random.default_rng(0)
     values = np.array([rng.standard_cauchy(999) ** 5, rng.integers(-3, 4, 999), rng.normal(size=999) * 1e-9])
     w, ones, shares = rng.uniform(0.1, 3, 999), np.ones(999), np.tile([0, 0.3, 0.5, 0.999], (3, 1))
-    ranks = Ranks(fill_bins(w, values, ones, np.zeros(3)), shares, 1.5)
+    arguments = w, values, ones, np.zeros(3)
+    ranks = RankedValues(fill_bins(*arguments), lambda spans: list_bins(*arguments, spans), 1.5)
     expected = [[rank_mean(row[row != 0], w[row != 0], share, 1.5) for share in shares[0]] for row in values]
-    assert_allclose(ranks.quantiles(list_bins(w, values, ones, np.zeros(3), ranks.spans)), expected)
+    assert_allclose(ranks.quantiles(shares), expected)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_pooled_draws_have_the_covariance_of_multiplied_ones_across_quantiles(we
     X, y = wages(4000, 3)
     process = taubands.fit(X, y, [0.2, 0.5, 0.501, 0.8], weights=1.0 + weighted * (np.arange(4000) % 3))
     pooled = taubands.infer(process, replications=6000)
-    monkeypatch.setattr("taubands.inference.uncertainty._POOLED_ROWS", np.inf)
+    monkeypatch.setattr("taubands.inference.engine._POOLED_ROWS", np.inf)
     multiplied = taubands.infer(process, replications=6000)
     assert not np.allclose(pooled.draws, multiplied.draws)
     assert_allclose(pooled.std_errors, multiplied.std_errors)

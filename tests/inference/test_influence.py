@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from taubands.compute.progress import Progress
 from taubands.inference import influence
-from taubands.inference.sampling import describe_sampling
+from taubands.inference.sampling.labels import describe_sampling
 from taubands.spec import InferenceOptions
 
 ROWS = np.arange(240)
@@ -35,9 +35,10 @@ def test_covariances_and_draws(frequency, clusters, strata, monkeypatch):
         describe_sampling(W, frequency, clusters, strata),
         by_definition(frequency, clusters, strata),
     )
-    found = influence.influence_covariances(VALUES.__getitem__, (2, 3), sampling, Progress(None, 0))
-    assert_allclose(found, [expected[:3, :3], expected[3:, 3:]], rtol=1e-9)
+    arguments = VALUES.__getitem__, 6, sampling, Progress(None, 0)
+    assert_allclose(influence.influence_covariance(*arguments), expected, rtol=1e-9)
+    assert_allclose(influence.influence_variances(*arguments), expected.diagonal(), rtol=1e-9)
     for scheme in ("gaussian", "wild"):
         options = InferenceOptions(scheme=scheme, replications=8000)
         draws = influence.influence_draws(VALUES.__getitem__, 6, sampling, options, Progress(None, 0))
-        assert_allclose(np.cov(draws.T), expected, atol=0.07 * expected.max())
+        assert_allclose(np.cov(draws), expected, atol=0.07 * expected.max())

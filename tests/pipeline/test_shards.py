@@ -85,7 +85,7 @@ def test_weights_clusters_and_absent_levels(survey, inference, kind):
 
 
 def test_many_clusters_are_summed_by_several_shards(survey, monkeypatch):
-    monkeypatch.setattr("taubands.inference.covariance._CLUSTER_VALUES", 8000)
+    monkeypatch.setattr("taubands.inference.scores.variance._CLUSTER_VALUES", 8000)
     options = FEW | {"inference": {"method": "kernel", "cluster": "firm"}}
     assert_same(taubands.run(*survey, shards=5, **options), taubands.run(*survey, **options))
 

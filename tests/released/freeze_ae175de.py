@@ -1,4 +1,4 @@
-"""Wrote this folder's data, run in a checkout of ae175de: `python freeze_ae175de.py`. The data must never change."""
+"""Wrote this folder's data, run as a script in a checkout of ae175de. The data must never change."""
 
 import json
 from pathlib import Path

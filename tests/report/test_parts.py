@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 import taubands
-from taubands.analyses.seam import Adjustment
-from taubands.report import predictor
+from taubands.estimators.protocol import Adjustment
 from taubands.report.exports import export_draws, import_draws
+from taubands.report.predict import predictor
 from tests.report.parts import LARGE, with_every_part, with_hole
 
 ROWS = {"x": [0.1, 1.9], "z": 0.0, "group": "a"}

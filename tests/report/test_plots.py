@@ -13,9 +13,9 @@ from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
 from taubands import InputError
-from taubands.report import figure
-from taubands.report.panel import SHADES
-from taubands.report.plots import render_plot
+from taubands.report.figures import figure
+from taubands.report.figures.panel import SHADES
+from taubands.report.figures.plots import render_plot
 
 
 def texts(svg):

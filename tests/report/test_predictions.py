@@ -10,7 +10,7 @@ import pytest
 from taubands import InputError, Result
 from taubands.models.design import build_design
 from taubands.models.model import Model
-from taubands.report.predictions import Predictions, json_bytes
+from taubands.report.predict.predictions import Predictions, json_bytes
 
 Z = 1.959963984540054
 BOTH = ["pointwise", "uniform"]

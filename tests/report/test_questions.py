@@ -9,8 +9,8 @@ import pytest
 from markdown_it import MarkdownIt
 from scipy.stats import norm
 
-from taubands.report import predicting
-from taubands.report.interpolation import probability_bounds
+from taubands.report.predict import predicting
+from taubands.report.predict.interpolation import probability_bounds
 from tests.tables.support import refusal
 
 ROWS = {"x": [0.2, 1.5], "z": 0.0, "group": "a"}

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from taubands import InputError
-from taubands.report.text import number_format
+from taubands.report.writing.text import number_format
 
 
 def prose(result):

@@ -13,7 +13,7 @@ from benchmarks.harness import until
 from taubands.pipeline.parts import FIRST_PART, FanOut, Part
 from taubands.service.store import leases
 from taubands.service.store.database import key
-from taubands.service.store.keeper import Keeper
+from taubands.service.store.housekeeping import Housekeeper
 from taubands.service.store.queue import QUEUE
 from taubands.service.store.records import Failure
 from worker.cache import Cache
@@ -263,19 +263,19 @@ def test_a_job_starts_afresh_under_another_release(bench, monkeypatch):
 def test_a_message_that_was_never_sent_is_sent_once(bench):
     bench.add_job()
     for _ in range(3):
-        Keeper(bench.store).resend()
+        Housekeeper(bench.store).resend()
     assert bench.store.database.redis.llen(QUEUE) == 1
 
 
 def test_an_expired_job_leaves_nothing(bench):
-    redis, keeper = bench.store.database.redis, Keeper(bench.store)
+    redis, housekeeper = bench.store.database.redis, Housekeeper(bench.store)
     job = bench.add_job(time_limit_ms=1, keep_ms=1, idempotency_key="k", webhook_secret="s")
     lease, workspace = take(bench)
     workspace.save("input", {"x": BIG})
     workspace.commit(blocks(2))
     take(bench)
     until(lambda: bench.store.jobs.expire() or bench.job(job) is None)
-    keeper.tidy()
+    housekeeper.tidy()
     assert not bench.store.leases.renew(lease, None)
     assert bench.files() == []
     kept = {name.decode().split(":")[1] for name in redis.scan_iter()}
@@ -283,18 +283,18 @@ def test_an_expired_job_leaves_nothing(bench):
 
 
 def test_the_sweep_removes_orphans_unless_redis_is_the_wrong_one(bench):
-    files, keeper = bench.store.files, Keeper(bench.store)
+    files, housekeeper = bench.store.files, Housekeeper(bench.store)
     orphans = [f"datasets/ds_{0:030x}.parquet", f"jobs/job_{0:030x}/1-0"]
     being_added = f"datasets/{bench.dataset.id[:-4]}0000.parquet"
     for path in [*orphans, being_added, "datasets/notes.txt"]:
         files.write(path, [b"x"])
-    keeper.sweep()
+    housekeeper.sweep()
     assert not any(map(files.exists, orphans))
     assert len(files.names("datasets")) == 3
 
     files.write(orphans[0], [b"x"])
     bench.store.database.redis.flushall()
-    keeper.sweep()
+    housekeeper.sweep()
     assert files.exists(orphans[0])
 
 

@@ -13,10 +13,10 @@ import pytest
 from pydantic import Field
 
 from app.application import create_app
+from app.concurrency import ConcurrencyLimit, caller
 from app.questions import PredictionRequest
 from app.reporting import Outputs
 from app.schemas import Registration
-from app.turns import Turns, caller
 from app.uploads import UploadOptions
 from app.validating import check_brackets, validate
 from taubands.errors import InputError
@@ -152,7 +152,7 @@ def test_a_name_with_many_requests_does_not_push_back_another():
         await turns.run(lambda: order.append(name) or time.sleep(0.002))
 
     async def crowd():
-        turns = Turns(1)
+        turns = ConcurrencyLimit(1)
         await asyncio.gather(*(ask(turns, name) for name in ["ann"] * 20 + ["bob"]))
 
     asyncio.run(crowd())

@@ -14,7 +14,7 @@ from taubands.examples import ENGEL
 from taubands.limits import Limits
 from taubands.pipeline.parts import FanOut, Part
 from taubands.service.store.database import key
-from taubands.service.store.keeper import Keeper
+from taubands.service.store.housekeeping import Housekeeper
 from taubands.service.store.records import DatasetRecord, new_id
 from taubands.tables.info import ReadOptions
 from taubands.tables.ingest import ingest
@@ -40,8 +40,8 @@ def registered(bench, s3):
 
 @pytest.mark.parametrize("fault", [403, 503, 404])
 def test_no_error_lets_an_empty_database_adopt_the_store(s3_bench, s3, fault):
-    files, keeper = s3_bench.store.files, Keeper(s3_bench.store)
-    keeper.sweep()
+    files, housekeeper = s3_bench.store.files, Housekeeper(s3_bench.store)
+    housekeeper.sweep()
     for path in (OLD_DATASET, OLD_JOB):
         files.write(path, [b"live"])
     before, mark = s3.keys(), files.read("store-id")
@@ -49,9 +49,9 @@ def test_no_error_lets_an_empty_database_adopt_the_store(s3_bench, s3, fault):
     s3.fault = failing(fault, "HEAD", "store-id")
     # Even a false 404 does no harm, as the mark is never overwritten.
     with pytest.raises(OSError):  # noqa: PT011
-        keeper.sweep()
+        housekeeper.sweep()
     s3.fault = failing(None)
-    keeper.sweep()
+    housekeeper.sweep()
     assert (s3.keys(), files.read("store-id")) == (before, mark)
 
 
@@ -71,7 +71,7 @@ def test_a_database_emptied_in_the_middle_of_a_sweep_loses_no_file(s3_bench, s3)
     for path in (OLD_DATASET, OLD_JOB):
         files.write(path, [b"live"])
     s3.fault = lambda _, path: "datasets" in path and s3_bench.store.database.redis.flushall() and None
-    Keeper(s3_bench.store).sweep()
+    Housekeeper(s3_bench.store).sweep()
     assert all(map(files.exists, (OLD_DATASET, OLD_JOB)))
 
 
@@ -79,7 +79,7 @@ def test_a_local_error_is_not_taken_for_absence(bench):
     files = bench.store.files
     os.symlink("store-id", files.url("store-id"))
     with pytest.raises(OSError, match="Too many levels"):
-        Keeper(bench.store).sweep()
+        Housekeeper(bench.store).sweep()
     assert os.path.islink(files.url("store-id"))
 
 
@@ -125,9 +125,9 @@ def test_files_that_cannot_be_removed_now_go_later(s3_bench, s3):
     s3.fault = failing(403)
     store.datasets.delete(s3_bench.dataset)
     with pytest.raises(PermissionError):
-        Keeper(store).tidy()
+        Housekeeper(store).tidy()
     s3.fault = failing(None)
-    Keeper(store).tidy()
+    Housekeeper(store).tidy()
     assert store.files.names("jobs") == []
 
 

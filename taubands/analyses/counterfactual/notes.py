@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from taubands.analyses.counterfactual.spread import Reported
+from taubands.analyses.counterfactual.reported import Reported
 from taubands.options.counterfactual import Counterfactual
 from taubands.tables.columns import level_name
 from taubands.wording import counted, listed, quoted

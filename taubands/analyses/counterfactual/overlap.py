@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from taubands.analyses.common import relations_of
-from taubands.analyses.counterfactual.needs import GROUP, SET
 from taubands.analyses.counterfactual.population import Population
+from taubands.analyses.counterfactual.requirements import GROUP, SET
 from taubands.analyses.counterfactual.study import Distribution, Study
 from taubands.compute.kernels import Floats
 from taubands.errors import InputError, Notice
+from taubands.estimators.common import relations_of
 from taubands.models.formula.coding import design_width
 from taubands.models.formula.factors import factor_parts
 from taubands.models.formula.parser import parse_stored
@@ -75,7 +75,7 @@ def _outside(own: Population, other: Population) -> np.ndarray:
     return (low - leeway > other.X) | (high + leeway < other.X)  # type: ignore[no-any-return]
 
 
-def extrapolation_notices(study: Study, distribution: Distribution, terms: list[str]) -> list[Notice]:
+def extrapolation_warnings(study: Study, distribution: Distribution, terms: list[str]) -> list[Notice]:
     group = study.groups[distribution.model]
     outside = _outside(
         study.distributions[study.fitted(distribution.model)].population, distribution.population

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import polars as pl
 
-from taubands.analyses.seam import Adjustment
 from taubands.errors import InputError
+from taubands.estimators.protocol import Adjustment
 from taubands.result import ResultDocument
 
 

@@ -10,9 +10,9 @@ from taubands.analyses.counterfactual.study import Study
 from taubands.compute.kernels import Floats
 from taubands.compute.progress import Progress
 from taubands.compute.threads import in_parallel, useful_threads
-from taubands.inference.resampling import Resampler
 from taubands.solvers.fitted import Fitted
-from taubands.solvers.sample.working import weighted_gram
+from taubands.solvers.refit import Resamples
+from taubands.solvers.sample.working import has_full_rank
 
 _HELD_WEIGHTS = 2**22
 _MOST_AT_ONCE = 20
@@ -30,17 +30,11 @@ class _Drawn:
         return self.rows[replicate], 0
 
 
-def _keeps_rank(fitted: Fitted, w: Floats) -> bool:
-    whitener = fitted.sample.whitening.whitener
-    gram = whitener.T @ weighted_gram(fitted.sample.X, np.sign(w)) @ whitener
-    return bool(np.linalg.eigvalsh(gram)[0] > 1e-9 * len(w))
-
-
 def refit_measures(
     study: Study,
     fits: list[Fitted],
     measures: Measures,
-    resampler: Resampler,
+    resamples: Resamples,
     replicates: range,
     threads: int,
     progress: Progress,
@@ -49,12 +43,12 @@ def refit_measures(
     pairs, threads = list(zip(fits, study.groups, strict=True)), useful_threads(study.X, threads)
 
     def usable(w: Floats) -> bool:
-        return all(_keeps_rank(fitted, w[group.rows]) for fitted, group in pairs)
+        return all(has_full_rank(fitted.sample, w[group.rows]) for fitted, group in pairs)
 
     def refit(fitted: Fitted, weights: Floats) -> Floats:
-        drawn = _Drawn(weights, resampler.shrink, resampler.keeps_every_row)
+        drawn = _Drawn(weights, resamples.shrink, resamples.keeps_every_row)
         deviations = fitted.refit(drawn, range(len(weights)), threads, progress.quiet()).deviations
-        return fitted.coding.coefficients(fitted.planes + deviations / resampler.shrink)
+        return fitted.coding.coefficients(fitted.planes + deviations / resamples.shrink)
 
     def measure(replicate: tuple[Floats, ...]) -> list[Floats]:
         w, *planes = replicate
@@ -69,7 +63,7 @@ def refit_measures(
     found: list[list[Floats]] = []
     redrawn, size = 0, min(max(_HELD_WEIGHTS // len(study.y), 1), _MOST_AT_ONCE)
     for first in range(0, len(replicates), size):
-        draws = [resampler.weights(replicate, usable) for replicate in replicates[first : first + size]]
+        draws = [resamples.weights(replicate, usable) for replicate in replicates[first : first + size]]
         weights, redrawn = np.array([w for w, _ in draws]), redrawn + sum(count for _, count in draws)
         planes = [refit(fitted, weights[:, group.rows]) for fitted, group in pairs]
         found += in_parallel(measure, zip(weights, *planes, strict=True), threads)

@@ -3,10 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from taubands.analyses.counterfactual.mixture import Block, Mixture
 from taubands.compute.kernels import Floats, Integers, kernel
+from taubands.inference.density.spacing import normal_sparsity
 from taubands.solvers.sample.density import quantile_bandwidth
 
 _MOST_TABLE_VALUES = 2**23
@@ -61,14 +61,6 @@ class _Edges:
         return block.bins
 
 
-def sparsities(lower: Floats, upper: Floats, levels: Floats, ends: Floats, follows_normal: bool) -> Floats:
-    """1 / f at `levels`, from quantiles at the `ends` (2, T). The normal scale takes out most of the bias."""
-    if not follows_normal:
-        return (upper - lower) / (ends[1] - ends[0])  # type: ignore[no-any-return]
-    density = np.exp(-(ndtri(levels) ** 2) / 2) / np.sqrt(2 * np.pi)
-    return (upper - lower) / (ndtri(ends[1]) - ndtri(ends[0])) / density  # type: ignore[no-any-return]
-
-
 class Sensitivity:
     """`values` (M,) are the measures, and `slopes` (J, k, M) their derivatives by each b(u_j).
 
@@ -89,8 +81,11 @@ class Sensitivity:
         ranks = levels + np.array([0 * halves, 0 * halves - step, 0 * halves + step, -halves, halves])
         found = mixture.quantiles(ranks.ravel()).reshape(ranks.shape)
         self.values = mixture.values(found[0, :T])
-        sparsity = sparsities(found[3], found[4], levels, ranks[3:], corrected)
-        is_known = is_inner & (found[4, T:] - found[3, T:] > mixture.rounding)
+        distances = found[4] - found[3]
+        sparsity = (
+            normal_sparsity(distances, levels, *ranks[3:]) if corrected else distances / (ranks[4] - ranks[3])
+        )
+        is_known = is_inner & (distances[T:] > mixture.rounding)
         densities = is_known / np.where(is_known, sparsity[T:], 1.0)
         self._per_share = np.concatenate([-sparsity[:T], is_known])
         self._points = _Edges(mixture, np.concatenate([found[0, :T], measures.thresholds]) + mixture.rounding)
@@ -142,8 +137,9 @@ class Sensitivity:
             table -= centre
         return centre, table
 
-    def row_values(self, cells: Integers) -> tuple[Floats, Integers]:
-        """A table, and its row for each of `cells`: W times the influence of a unit of weight there."""
+    def row_values(self, rows: Integers) -> tuple[Floats, Integers]:
+        """As `Derivative` asks. Equal rows share a row of the table."""
+        cells = self._mixture.population.cells[rows]
         centre, table = self._centre_and_table
         if table is not None:
             return table, cells

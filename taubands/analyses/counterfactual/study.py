@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from taubands.analyses.common import sampling_of
-from taubands.analyses.counterfactual.needs import EFFECTS, GROUP, SET, place_of_reference
 from taubands.analyses.counterfactual.population import Population
-from taubands.analyses.seam import Job
+from taubands.analyses.counterfactual.requirements import EFFECTS, GROUP, SET, place_of_reference
 from taubands.compute.kernels import Floats
 from taubands.errors import InputError
-from taubands.inference.sampling import Sampling
+from taubands.estimators.job import Job
+from taubands.inference.sampling.of_table import sampling_of
+from taubands.inference.sampling.units import Sampling
 from taubands.models.design import Design, build_design
 from taubands.models.model import Model
 from taubands.options.counterfactual import Counterfactual
@@ -51,7 +51,6 @@ class Study:
     y: Floats
     offset: Floats | None
     w: Floats
-    sampling: Sampling
     groups: list[Group]
     distributions: list[Distribution]
     effects: dict[str, tuple[int, int]]
@@ -67,9 +66,9 @@ def lay_out(job: Job, options: Counterfactual) -> Study:
     if options.group is not None:
         design, groups = _in_groups(design, job.model, options)
     w = np.ones(len(design.y)) if design.weights is None else design.weights
-    sampling = sampling_of(design, job.model)
+    job.sampling = sampling_of(design, job.model)
     for group in groups:
-        _refuse_thin_group(group, design.X.shape[1], sampling)
+        _refuse_thin_group(group, design.X.shape[1], job.sampling)
     own = [Population.of(group.rows, design.X, design.offset, w) for group in groups]
     fitted = [Distribution(group.label("fitted"), g, own[g]) for g, group in enumerate(groups)]
     # In this order, the distributions that one group's rows bear on stand together.
@@ -88,7 +87,7 @@ def lay_out(job: Job, options: Counterfactual) -> Study:
         distributions = [fitted[0], Distribution("counterfactual", 0, own[1], str(groups[1])), fitted[1]]
         pairs = [(2, 0), (1, 0), (2, 1)] if options.kind == "decomposition" else [(2, 1)]
     effects = dict(zip(EFFECTS[options.kind], pairs, strict=True))
-    return Study(design.X, design.y, design.offset, w, sampling, groups, distributions, effects)
+    return Study(design.X, design.y, design.offset, w, groups, distributions, effects)
 
 
 def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[Design, list[Group]]:
@@ -117,15 +116,15 @@ def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[D
 
 
 def _refuse_thin_group(group: Group, width: int, sampling: Sampling) -> None:
-    units = sampling.units[group.rows]
-    if len(units) < width:
+    size = group.rows.stop - group.rows.start
+    if size < width:
         raise InputError(
-            f"The model has {width:,} coefficients, but {group} has only {counted(len(units), 'row')}. Use "
+            f"The model has {width:,} coefficients, but {group} has only {counted(size, 'row')}. Use "
             "fewer terms or more rows.",
             "too_few_rows",
             GROUP,
         )
-    if sampling.clustered and (units == units[0]).all():
+    if sampling.restricted_to(group.rows).n_clusters == 1:
         raise InputError(
             f"All rows of {group} lie in one cluster, so its variance cannot be estimated. Cluster at a "
             "finer level.",

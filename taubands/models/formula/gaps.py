@@ -14,7 +14,7 @@ _OWN_RULES = ("is.na", "ifelse", "cut", *functions.EXTREMES, *functions.CONVERSI
 
 
 @dataclass(frozen=True)
-class Needs:
+class RequiredValues:
     columns: list[str]  # Each of these must have a value,
     variables: list[Node]  # and so must each of these, whatever their columns hold.
 
@@ -34,7 +34,9 @@ def _turns_on_learning(node: Node) -> bool:
     return is_logic and bool(functions.learnt_calls(node))
 
 
-def needs_of(nodes: Iterable[Node], columns: Iterable[str] = (), is_learnt: bool = False) -> Needs:
+def required_values(
+    nodes: Iterable[Node], columns: Iterable[str] = (), is_learnt: bool = False
+) -> RequiredValues:
     """`is_learnt` is for new rows, which come when all is known."""
     plain: list[Node] = []
     special: list[Node] = []
@@ -42,4 +44,4 @@ def needs_of(nodes: Iterable[Node], columns: Iterable[str] = (), is_learnt: bool
         parts = list(functions.computed(node))
         is_special = any(map(_has_own_rule, parts)) and (is_learnt or not any(map(_turns_on_learning, parts)))
         (special if is_special else plain).append(node)
-    return Needs(list(dict.fromkeys([*functions.names_read(*plain), *columns])), special)
+    return RequiredValues(list(dict.fromkeys([*functions.names_read(*plain), *columns])), special)

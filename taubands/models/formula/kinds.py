@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Literal
 
+from taubands.errors import InputError
 from taubands.models.formula import factors, functions, syntax
 from taubands.models.formula.bases import basis_settings
 from taubands.models.formula.syntax import Call, Chain, Node, formula_error, label
@@ -14,6 +15,23 @@ Kind = Literal["number", "boolean", "date", "text", "missing"]
 Types = Mapping[str, ColumnType]
 
 _KINDS: dict[str, Kind] = {"boolean": "boolean", "text": "text", "date": "date", "datetime": "date"}
+
+
+class KindError(InputError):
+    """Text stands where a number or a date is needed. One of the `columns` may have been meant as such."""
+
+    columns: tuple[str, ...] = ()
+
+
+def blaming(error: InputError, *columns: str) -> KindError:
+    blamed = KindError(error.message, error.code, error.pointer)
+    blamed.columns = columns
+    return blamed
+
+
+def _compares_text(node: Node) -> KindError:
+    error = formula_error(f"{quoted(label(node))} compares text with a number.", node.at)
+    return blaming(error, *functions.names_read(node))
 
 
 def days(text: str) -> float:
@@ -48,9 +66,10 @@ def kind_of(node: Node, types: Types) -> Kind:
 
 def require_number(node: Node, types: Types) -> Kind:
     if (kind := kind_of(node, types)) == "text":
-        raise formula_error(
+        error = formula_error(
             f"{quoted(label(node))} is text, where a number is needed.", node.at, "not_numeric"
         )
+        raise blaming(error, *functions.names_read(node))
     return kind
 
 
@@ -84,7 +103,7 @@ def _check_membership(node: Node, subject: Node, listed: Node, types: Types) -> 
         if kind == "date" and isinstance(value, str):
             _check_date(value, listed.at)
         elif value == value and (kind == "text") != isinstance(value, str):
-            raise formula_error(f"{quoted(label(node))} compares text with a number.", node.at)
+            raise _compares_text(node)
 
 
 def _check_comparison(node: Chain, types: Types) -> None:
@@ -98,7 +117,7 @@ def _check_comparison(node: Chain, types: Types) -> None:
     if "date" in sides and isinstance(date := sides["text"], syntax.Text):
         _check_date(date.value, date.at)
     elif len(sides) > 1:
-        raise formula_error(f"{quoted(label(node))} compares text with a number.", node.at)
+        raise _compares_text(node)
     elif node.rest[0][0] not in ("==", "!="):
         raise formula_error("text can be compared only with `==` and `!=`.", node.at)
 

@@ -13,6 +13,20 @@ class Relation(BaseModel):
     shifts: list[float]
     tolerance: float
 
+    @classmethod
+    def among(
+        cls, dropped: int, factors: np.ndarray, tolerance: float = 0.0, shifts: np.ndarray | None = None
+    ) -> "Relation":
+        """From `factors` and `shifts` for every term."""
+        columns = np.flatnonzero(factors)
+        return cls(
+            dropped=dropped,
+            columns=columns.tolist(),
+            factors=factors[columns].tolist(),
+            shifts=[0.0] * len(columns) if shifts is None else shifts[columns].tolist(),
+            tolerance=tolerance,
+        )
+
     def broken_by(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             parts = (X[:, self.columns] - self.shifts) * self.factors

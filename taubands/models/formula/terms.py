@@ -27,9 +27,19 @@ class Expansion:
     offsets: tuple[Node, ...] = ()
 
 
-def too_wide(cause: str, limits: Limits, pointer: str = "/formula") -> LimitError:
+class TooWideError(LimitError):
+    """A design of too many columns. `cause` opens the message, and `by_factor` blames a factor's levels."""
+
+    cause = ""
+    by_factor = False
+
+
+def too_wide(cause: str, limits: Limits, pointer: str = "/formula", by_factor: bool = False) -> TooWideError:
     message = f"{cause}; `max_design_columns` is {limits.max_design_columns:,}."
-    return LimitError(message, "design_too_wide", pointer)
+    error = TooWideError(message, "design_too_wide", pointer)
+    error.cause = cause
+    error.by_factor = by_factor
+    return error
 
 
 def _members(term: int) -> list[int]:

@@ -63,7 +63,7 @@ class Queue:
         try:
             for _ in range(workers):
                 self._celery.send_task(TASK, ignore_result=True)
-        except Exception as error:  # The work is on record, and the keeper sends the message again.
+        except Exception as error:  # The work is on record, and the housekeeper sends the message again.
             if not noted_outage(error.__cause__ or error):
                 logger.warning("message not sent", extra={"error": type(error).__name__})
 

@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, Json
 
 from taubands.errors import InputError, LimitError, TaubandsError
-from taubands.report.predictions import PredictionTask
+from taubands.report.predict.predictions import PredictionTask
 from taubands.service.store.errors import ConflictError, NotFoundError
 from taubands.spec import Number, Options, Spec
 from taubands.tables.info import TableInfo

@@ -54,8 +54,8 @@ def _clean(r: Floats, X: Floats, codes: Codes, plane: Floats, starts: Integers, 
 def clean_residuals(panel: Panel, plane: Floats, of_groups: Floats) -> Floats:
     """Exactly zero for a row that is on the fit but for rounding."""
     rows = panel.rows
-    r = panel.y - rows.fits(plane) - rows.spread(of_groups)
-    _clean(r, rows.X, rows.codes, np.append(plane, 0.0), rows.starts, np.abs(of_groups) + panel.spread)
+    r = panel.y - rows.fits(plane) - rows.per_row(of_groups)
+    _clean(r, rows.X, rows.codes, np.append(plane, 0.0), rows.starts, np.abs(of_groups) + panel.y_scale)
     return r
 
 

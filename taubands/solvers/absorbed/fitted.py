@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 from taubands.compute.bundles import Arrays, pack, unpack
 from taubands.compute.kernels import Floats, Integers
 from taubands.compute.progress import Progress
-from taubands.errors import Notice
 from taubands.solvers.absorbed.certificate import GROUP_ROUNDING, clean_residuals
 from taubands.solvers.absorbed.panel import Effects, Panel
 from taubands.solvers.absorbed.solve import Solution, solve_panel
-from taubands.solvers.notices import mass_point_notices
 
 
 class AbsorbedFit:
@@ -71,7 +69,7 @@ class AbsorbedFit:
             r = self.residuals(j)
             counts[0, j] = len(r) - np.count_nonzero(r)
             if before is not None:
-                counts[1, j] = np.count_nonzero(r - before > 1e-11 * (self.panel.spread + np.abs(r)))
+                counts[1, j] = np.count_nonzero(r - before > 1e-11 * (self.panel.y_scale + np.abs(r)))
             before = r
         return counts
 
@@ -79,5 +77,7 @@ class AbsorbedFit:
     def crossing_share(self) -> Floats:
         return self._counts[1] / len(self.panel.y)  # type: ignore[no-any-return]
 
-    def notices(self, y: Floats) -> list[Notice]:
-        return mass_point_notices(y, self.taus, self._counts[0], len(y), self.panel.rank)
+    @property
+    def tied_rows(self) -> Floats:
+        """The number of rows on each fit."""
+        return self._counts[0]  # type: ignore[no-any-return]

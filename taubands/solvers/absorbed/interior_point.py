@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor, cho_solve
 from taubands.compute.kernels import Floats
 from taubands.solvers.absorbed.panel import Panel
 from taubands.solvers.absorbed.within import demean, within_gram
-from taubands.solvers.sample.whitening import centre_and_spread
+from taubands.solvers.sample.whitening import centre_and_scale
 
 _MOST_ITERATIONS = 60
 _RELATIVE_GAP = 1e-11
@@ -26,11 +26,11 @@ def _longest_step(*pairs: tuple[Floats, Floats]) -> float:
 class _Iterate:
     """The dual a, its `room` w - a, and the residuals split as over - under."""
 
-    def __init__(self, panel: Panel, r: Floats, tau: float, spread: float) -> None:
+    def __init__(self, panel: Panel, r: Floats, tau: float, scale: float) -> None:
         self._rows = panel.rows
         w = np.maximum(panel.rows.w, 1e-12 * panel.weight / len(r))
         self.a, self.room = (1 - tau) * w, tau * w
-        self.over, self.under = np.maximum(r, 0) + spread, np.maximum(-r, 0) + spread
+        self.over, self.under = np.maximum(r, 0) + scale, np.maximum(-r, 0) + scale
 
     @property
     def gap(self) -> float:
@@ -72,8 +72,8 @@ class _Iterate:
 
 def interior_point(panel: Panel, r: Floats, tau: float, pause: Callable[[], None]) -> Floats:
     """The move from a plane with the residuals `r` to one near the optimum."""
-    spread = centre_and_spread(r)[1] or 1.0
-    point = _Iterate(panel, np.clip(r, -1e6 * spread, 1e6 * spread), tau, spread)
+    scale = centre_and_scale(r)[1] or 1.0
+    point = _Iterate(panel, np.clip(r, -1e6 * scale, 1e6 * scale), tau, scale)
     move = np.zeros(panel.rows.width)
     for _ in range(_MOST_ITERATIONS):
         pause()
@@ -85,6 +85,6 @@ def interior_point(panel: Panel, r: Floats, tau: float, pause: Callable[[], None
         if not np.isfinite(step).all():
             break
         move += step
-        if point.gap <= _RELATIVE_GAP * spread * panel.weight * tau * (1 - tau):
+        if point.gap <= _RELATIVE_GAP * scale * panel.weight * tau * (1 - tau):
             break
     return move

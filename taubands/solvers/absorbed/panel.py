@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from taubands.compute.kernels import Floats, Integers
 from taubands.solvers.absorbed.rows import Rows, choose_keys, order_by_group
 from taubands.solvers.absorbed.within import demean, level_gram, partial_out, within_gram
-from taubands.solvers.sample.whitening import centre_and_spread, triangle
+from taubands.solvers.sample.whitening import centre_and_scale, triangle
 
 _MOST_AMPLIFICATION = 1e3
 _REDUNDANT, _ROUNDING = 1e-9, 1e-14
@@ -87,8 +87,8 @@ class Panel:
         self.weight, self.group_weights = float(w.sum()), self.rows.group_sums(w)
         self.gram = within_gram(self.rows, w) / self.weight
         self.scales = np.sqrt(np.diag(self.gram))
-        self.spread = centre_and_spread(self.y)[1] or 1.0
-        typical = 1.0 if weights is None else min(centre_and_spread(w)[0], self.weight / len(w))
+        self.y_scale = centre_and_scale(self.y)[1] or 1.0
+        typical = 1.0 if weights is None else min(centre_and_scale(w)[0], self.weight / len(w))
         # Slopes of the loss below this, for a move that changes the fits by one, are level.
         self.tolerance = 1e-10 * typical + 1e-13 * self.weight
         # What to raise, of the groups' effects and the plane, where optima tie even in their mean fit.
@@ -121,15 +121,15 @@ class Panel:
         ones, marks = np.ones(len(y)), np.empty(len(y), np.uint8)
         choose_keys(y.copy(), ones, rows.starts, sizes / 2, np.arange(len(keys)), keys, marks)
         self._y_bases = y[keys]
-        self.y_unit = float(_power_of_two(centre_and_spread(y)[1]))
+        self.y_unit = float(_power_of_two(centre_and_scale(y)[1]))
         y /= self.y_unit
-        y -= rows.spread(y[keys])
+        y -= rows.per_row(y[keys])
         X = rows.X
         self.units = _power_of_two(np.array([max(x.max(), -x.min()) for x in X.T]))
         X /= self.units
         lengths = np.sqrt(np.einsum("ij,ij->j", X, X))
         self._group_bases = X[keys]
-        X -= rows.spread(self._group_bases)
+        X -= rows.per_row(self._group_bases)
         return np.asarray(lengths)
 
     def _drop_slopes(self, lengths: Floats) -> None:

@@ -20,7 +20,7 @@ from taubands.solvers.absorbed.simplex import Band, Simplex
 from taubands.solvers.absorbed.within import demean
 
 _MOST_STEPS = 20
-_DRAW = 1e-5  # the part of the lean that settles a draw
+_DRAW = 1e-5  # the part of the tie-break that settles a draw
 _PROBE_ROWS = 16384
 _SMALL_BAND = 1000  # rows, below which a pivot costs no less
 
@@ -133,7 +133,7 @@ class Preprocessor:
         if size + len(point.keys) >= n:
             return np.arange(n)
         distances = np.abs(point.r)
-        distances /= reach + rows.spread(reach[point.keys])
+        distances /= reach + rows.per_row(reach[point.keys])
         distances[point.keys] = np.inf
         probe = distances[:: 1 + int(size) // 500]
         place = int(size / n * len(probe))
@@ -150,12 +150,14 @@ class Preprocessor:
         below, keys = point.below[chosen], np.searchsorted(chosen, point.keys[groups])
         held = held_below(whole.w, point.below, whole.starts, point.keys, self._quotas)[chosen]
         quotas = rows.group_sums(held)
-        group_leans = self._sign * panel.group_weights / panel.weight + _DRAW * panel.draws[0]
+        group_tie_breaks = self._sign * panel.group_weights / panel.weight + _DRAW * panel.draws[0]
         outside = np.zeros(len(point.r))
-        outside[point.keys] = group_leans
+        outside[point.keys] = group_tie_breaks
         outside[point.keys[groups]] = 0.0
-        lean = self._sign * self._geometry.total / panel.weight - whole.total(outside)
-        lean += _DRAW * panel.draws[1]
+        tie_break = self._sign * self._geometry.total / panel.weight - whole.total(outside)
+        tie_break += _DRAW * panel.draws[1]
         needs, target = quotas + self._nudges[groups], point.score + rows.total(held)
-        band = Band(rows, point.r[chosen], below, keys, quotas, needs, target, lean, group_leans[groups])
+        band = Band(
+            rows, point.r[chosen], below, keys, quotas, needs, target, tie_break, group_tie_breaks[groups]
+        )
         return chosen, groups, band

@@ -41,7 +41,7 @@ class Rows(NamedTuple):
     def group_sums(self, values: Floats) -> Floats:
         return np.add.reduceat(values, self.starts[:-1])
 
-    def spread(self, values: NDArray[np.generic]) -> Floats:
+    def per_row(self, values: NDArray[np.generic]) -> Floats:
         """Each group's value, for each of its rows."""
         return np.repeat(values, np.diff(self.starts), axis=0)
 

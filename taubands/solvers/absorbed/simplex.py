@@ -5,7 +5,7 @@ keys. A group without a slot is a quantile by itself, and all such groups are pu
 A step frees one slot and follows that edge, past every row that it pays to cross.
 
 Each row on the fit holds some weight below it, and the vertex is optimal when all hold between none and their
-own. Where an edge is level, it is followed if the `lean` rises along it.
+own. Where an edge is level, it is followed if the `tie_break` objective rises along it.
 """
 
 from collections.abc import Callable
@@ -24,9 +24,9 @@ _FULL_METRIC = 64  # the widest plane whose edges are measured with all of the G
 class Band(NamedTuple):
     """Some `rows`, with their residuals `r` from the `keys`, and what the other rows add.
 
-    Each group must hold its quota of weight below the fit; `needs` are those, nudged towards the lean. The
-    sum of z times the weight held must equal `target`. The lean rises with the plane by `lean`, and with
-    the groups' effects by `group_leans`.
+    Each group must hold its quota of weight below the fit; `needs` are those, nudged to break ties. The
+    sum of z times the weight held must equal `target`. The objective that breaks ties rises with the plane by
+    `tie_break`, and with the groups' effects by `group_tie_breaks`.
     """
 
     rows: Rows
@@ -36,8 +36,8 @@ class Band(NamedTuple):
     quotas: Floats
     needs: Floats
     target: Floats
-    lean: Floats
-    group_leans: Floats
+    tie_break: Floats
+    group_tie_breaks: Floats
 
 
 @kernel
@@ -171,9 +171,9 @@ class Simplex:
         gains = np.zeros(len(lengths))
         if leaning:
             at_keys = np.zeros(len(held))
-            at_keys[band.keys] = band.group_leans
-            gains[:p] = self._edges @ (band.lean - rows.total(at_keys))
-            gains[p:] = band.group_leans[coupled] - np.bincount(owners, gains[filled], len(keys))
+            at_keys[band.keys] = band.group_tie_breaks
+            gains[:p] = self._edges @ (band.tie_break - rows.total(at_keys))
+            gains[p:] = band.group_tie_breaks[coupled] - np.bincount(owners, gains[filled], len(keys))
         is_open = np.concatenate([slots < 0, np.zeros(len(keys), bool)])
         signs = np.where(is_open & (falls <= allowances), np.copysign(1.0, gains), signs)
         needs = falls + np.where(is_open | (signs * gains > 1e-11 * lengths), allowances, -allowances)

@@ -20,7 +20,7 @@ from taubands.solvers.absorbed.panel import Panel
 from taubands.solvers.absorbed.preprocessing import Geometry, Preprocessor
 from taubands.solvers.exact.solve import REFINING_SHAKES, no_optimum
 from taubands.solvers.exact.walk import middle_of, outward
-from taubands.solvers.sample.whitening import centre_and_spread
+from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import SHAKE
 
 _WIDE = 150  # values in a plane, from which the interior point costs less than the pivots that it saves
@@ -40,9 +40,9 @@ class Solution:
 class _Solver:
     def __init__(self, panel: Panel, pause: Callable[[], None]) -> None:
         self._panel, self._geometry, self._pause = panel, Geometry(panel), pause
-        self.start = panel.least_squares(np.clip(panel.y, -20 * panel.spread, 20 * panel.spread))
-        spread = centre_and_spread(panel.within(panel.y - panel.rows.fits(self.start)))[1]
-        self._size = SHAKE * min(max(spread, 1e-2 * panel.spread), panel.spread)
+        self.start = panel.least_squares(np.clip(panel.y, -20 * panel.y_scale, 20 * panel.y_scale))
+        scale = centre_and_scale(panel.within(panel.y - panel.rows.fits(self.start)))[1]
+        self._size = SHAKE * min(max(scale, 1e-2 * panel.y_scale), panel.y_scale)
         self._jitter = np.random.default_rng(0).uniform(-1, 1, len(panel.y))
         self._shake = self._size * self._jitter
 
@@ -61,7 +61,7 @@ class _Solver:
                     return vertex, claim.keys
                 # The shake hid the order of some rows. In the residuals, a far smaller one breaks the ties.
                 y = clean_residuals(panel, vertex.plane, vertex.of_groups)
-                size = finer * (centre_and_spread(y)[1] or 1.0)
+                size = finer * (centre_and_scale(y)[1] or 1.0)
                 shake, start, keys = size * self._jitter, np.zeros_like(guess), claim.keys
         raise no_optimum(tau)
 

@@ -89,10 +89,10 @@ def whiten_rows(
 
 
 @subkernel
-def _sides_and_score(Qt: Floats, w: Floats, r: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
-    """Each row's side and inverse length, and the score: `pull` less the rows below the plane."""
+def _sides_and_score(Qt: Floats, w: Floats, r: Floats, outer_score: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each row's side and inverse length, and the score: `outer_score` less the rows below the plane."""
     k, m = Qt.shape
-    side, shortness, below, score = np.empty(m), np.zeros(m), np.empty(m), pull.copy()
+    side, shortness, below, score = np.empty(m), np.zeros(m), np.empty(m), outer_score.copy()
     for i in range(m):
         side[i] = -1.0 if r[i] < 0 else 1.0
         below[i] = w[i] if r[i] < 0 else 0.0
@@ -168,15 +168,15 @@ def _sides_hold(rows: Rows, slope: Floats, members: Integers) -> bool:
 
 @kernel
 def solve_band(
-    Qt: Floats, w: Floats, r: Floats, pull: Floats, lean: Floats, tolerance: float, size: int
+    Qt: Floats, w: Floats, r: Floats, outer_score: Floats, tie_break: Floats, tolerance: float, size: int
 ) -> tuple[int, Floats, Integers]:
     """Return the simplex's status, the whitened move from the plane that gave `r`, and the basis.
 
-    `pull` is tau times the whole sample's sum of w q, less that sum over the rows below the band. The
+    `outer_score` is tau times the sample's sum of w q, less that sum over the rows below the band. The
     first core has about `size` rows.
     """
     k, m = Qt.shape
-    side, shortness, score = _sides_and_score(Qt, w, r, pull)
+    side, shortness, score = _sides_and_score(Qt, w, r, outer_score)
     rows, kinks, move = Rows(Qt, w, r, side), new_kinks(m), np.zeros(k)
     if m > 2 * size:
         stride = _nearest(r[:: 1 + m // 256].copy(), shortness[:: 1 + m // 256].copy(), 32)[1]
@@ -185,7 +185,7 @@ def solve_band(
     while True:
         members, width = _nearest(r, shortness, size if m > 1.5 * size else m)
         stride = width * min(1.0, 6 * np.sqrt(k) / len(members))
-        status, step, basis = simplex(_copy_rows(rows, members), score.copy(), lean, tolerance, stride)
+        status, step, basis = simplex(_copy_rows(rows, members), score.copy(), tie_break, tolerance, stride)
         project(Qt, step, kinks.slope)
         if len(members) == m or (status == OPTIMAL and _sides_hold(rows, kinks.slope, members)):
             for c in range(k):

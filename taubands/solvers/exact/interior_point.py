@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from taubands.compute.kernels import Floats, kernel
-from taubands.solvers.sample.whitening import centre_and_spread
+from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import Sample, weighted_gram
 
 _MOST_ITERATIONS = 80
@@ -31,11 +31,11 @@ def _longest_step(first: Floats, first_change: Floats, second: Floats, second_ch
 class _Iterate:
     """A strictly feasible point: the dual a, its `room` w - a, the plane, and the split residuals."""
 
-    def __init__(self, sample: Sample, r: Floats, tau: float, spread: float) -> None:
+    def __init__(self, sample: Sample, r: Floats, tau: float, scale: float) -> None:
         self.X, self.whitener = sample.X, sample.whitening.whitener
         w = np.maximum(sample.w, 1e-12 * sample.weight / len(r))
         self.a, self.room = (1 - tau) * w, tau * w
-        self.over, self.under = np.maximum(r, 0) + spread, np.maximum(-r, 0) + spread
+        self.over, self.under = np.maximum(r, 0) + scale, np.maximum(-r, 0) + scale
         self.move = np.zeros(self.X.shape[1])
 
     @property
@@ -76,11 +76,11 @@ class _Iterate:
 def interior_point(sample: Sample, tau: float, guess: Floats, pause: Callable[[], None]) -> Floats:
     """A plane near the optimum. `pause` is called between iterations, and may raise."""
     r = sample.y - sample.X @ guess
-    centre, spread = centre_and_spread(r)
-    spread = (spread + abs(centre)) or 1.0
+    centre, scale = centre_and_scale(r)
+    scale = (scale + abs(centre)) or 1.0
     # Only the side of a far outlier matters, and its size would hide the gap of the other rows.
-    point = _Iterate(sample, np.clip(r, -1e6 * spread, 1e6 * spread), tau, spread)
-    enough = _RELATIVE_GAP * spread * sample.weight * tau * (1 - tau)
+    point = _Iterate(sample, np.clip(r, -1e6 * scale, 1e6 * scale), tau, scale)
+    enough = _RELATIVE_GAP * scale * sample.weight * tau * (1 - tau)
     best = guess
     for _ in range(_MOST_ITERATIONS):
         pause()

@@ -16,8 +16,8 @@ from taubands.solvers.exact.band import core_size, merge_equal_rows, solve_band,
 from taubands.solvers.exact.screen import Anchor, Directions, Screen
 from taubands.solvers.exact.simplex import OPTIMAL, UNBOUNDED
 from taubands.solvers.sample.rows import GOLDEN, jitter, scramble
-from taubands.solvers.sample.whitening import centre_and_spread
-from taubands.solvers.sample.working import SHAKE, Sample, lean_at, score_at
+from taubands.solvers.sample.whitening import centre_and_scale
+from taubands.solvers.sample.working import SHAKE, Sample, score_at, tie_break_at
 
 _MOST_REPAIRS = 5
 
@@ -51,8 +51,13 @@ def solve_rows(
         return Attempt(UNBOUNDED, Vertex(guess, rows), 0.0)
     Qt = np.empty((len(guess), len(rows)))  # NumPy asks for huge pages, which a kernel's arrays lack
     r = whiten_rows(sample.X, sample.y, rows, keys, whitener, guess, sample.shake, Qt)
-    pull, lean = score_at(tau, sample.total, below_sum, whitener), lean_at(tau, sample.total, whitener)
-    status, move, basis = solve_band(Qt, w, r, pull, lean, sample.tolerance, core or core_size(len(guess)))
+    score, tie_break = (
+        score_at(tau, sample.total, below_sum, whitener),
+        tie_break_at(tau, sample.total, whitener),
+    )
+    status, move, basis = solve_band(
+        Qt, w, r, score, tie_break, sample.tolerance, core or core_size(len(guess))
+    )
     return Attempt(status, Vertex(guess + whitener @ move, rows[basis]), math.sqrt(move @ move))
 
 
@@ -104,7 +109,7 @@ class Problem:
         # Where X explains nearly all of y, a shake in proportion to y would move the optimum.
         sizes = np.abs(pilot.y - pilot.X @ plane)
         if len(untied := sizes[sizes > 10 * sample.shake]) > len(sizes) / 10:
-            sample = sample._replace(shake=min(sample.shake, SHAKE * centre_and_spread(untied)[0]))
+            sample = sample._replace(shake=min(sample.shake, SHAKE * centre_and_scale(untied)[0]))
         return cls(sample, Anchor.at(plane, sample, directions, threads), pilot)
 
 

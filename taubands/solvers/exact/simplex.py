@@ -5,8 +5,8 @@ basis is k rows held on the plane. Edge j lifts the plane by one at basis row j 
 dual_j = score . edge_j, the loss falls at the rate dual_j - w_j up that edge and -dual_j down it, so a vertex
 is optimal when 0 <= dual_j <= w_j for every j. The first basis is k artificial rows of weight zero.
 
-Where the optimum is a flat face, the walk goes on to the corner furthest along `lean`. So the answer does not
-depend on the starting point.
+Where the optimum is a flat face, the walk goes on to the corner furthest along `tie_break`. So the
+answer does not depend on the starting point.
 """
 
 import numpy as np
@@ -34,7 +34,7 @@ def _steepest_edge(duals: Floats, held: Floats, squares: Floats, tolerance: floa
 def _flat_edge(
     duals: Floats, held: Floats, squares: Floats, leaning: Floats, tolerance: float
 ) -> tuple[int, float]:
-    """An edge and a way on which the loss stays level and `lean` gains; an artificial row must go anyway."""
+    """An edge and a way on which the loss is level and `tie_break` gains; an artificial row goes anyway."""
     for j in range(len(duals)):
         way = 1.0 if leaning[j] > 0 else -1.0
         gain = duals[j] - held[j] if way > 0 else -duals[j]
@@ -59,7 +59,7 @@ def _exchange(edges: Floats, squares: Floats, leave: int, loads: Floats) -> None
 
 @subkernel
 def simplex(
-    rows: Rows, score: Floats, lean: Floats, tolerance: float, stride: float
+    rows: Rows, score: Floats, tie_break: Floats, tolerance: float, stride: float
 ) -> tuple[int, Floats, Integers]:
     """Walk to the optimal vertex, changing `rows` and `score`; return the status, the move and the basis.
 
@@ -74,7 +74,7 @@ def simplex(
         leave = _steepest_edge(duals, held, squares, tolerance)
         way = 1.0 if duals[leave] > 0 else -1.0
         if leave < 0:
-            project(edges, lean, loads)
+            project(edges, tie_break, loads)
             leave, way = _flat_edge(duals, held, squares, loads, tolerance)
             if leave < 0:
                 return OPTIMAL, move, basis

@@ -16,7 +16,7 @@ from taubands.solvers.exact.preprocessing import Preprocessor, Problem, Stall, s
 from taubands.solvers.exact.screen import Anchor
 from taubands.solvers.exact.walk import middle_of, outward, walk
 from taubands.solvers.sample.rows import rounding_of_residual, row_fit
-from taubands.solvers.sample.whitening import centre_and_spread
+from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import Sample
 
 REFINING_SHAKES = (1e-10, 1e-12, 1e-14)
@@ -153,7 +153,7 @@ def _refine(problem: Problem, tau: float, plane: Floats, pause: Callable[[], Non
     for shake in REFINING_SHAKES:
         pause()
         residuals = clean_residuals(sample.X, sample.y, plane)
-        local = sample._replace(y=residuals, shake=shake * (centre_and_spread(residuals)[1] or 1.0))
+        local = sample._replace(y=residuals, shake=shake * (centre_and_scale(residuals)[1] or 1.0))
         anchor = problem.anchor and Anchor.at(origin, local, problem.anchor.directions, 1)
         bases = Preprocessor(Problem(local, anchor)).solve(tau, origin, rows=24 * len(plane)).basis[None]
         _, _, proved, flat = _prove(local, np.array([tau]), bases, 1, pause)

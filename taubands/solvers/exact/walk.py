@@ -19,7 +19,7 @@ from taubands.solvers.exact.preprocessing import Preprocessor, Stall
 from taubands.solvers.exact.screen import View, move_view, split_view
 from taubands.solvers.exact.simplex import OPTIMAL
 from taubands.solvers.sample.rows import inner, times
-from taubands.solvers.sample.working import Sample, lean_at, score_at
+from taubands.solvers.sample.working import Sample, score_at, tie_break_at
 
 _MEMORY = 6  # fits that the trend is taken from; with fewer, their own noise spoils the guess
 _FEW_COLUMNS = 20
@@ -104,8 +104,11 @@ def _try_band(sample: Sample, view: View, trail: Trail, j: int, guess: Floats, c
         return np.nan
     Qt = np.empty((k, len(rows)))
     r = whiten_rows(X, y, rows, keys, whitener, guess, sample.shake, Qt)
-    pull, lean = score_at(tau, sample.total, view.below_sum, whitener), lean_at(tau, sample.total, whitener)
-    status, move, basis = solve_band(Qt, w, r, pull, lean, sample.tolerance, core_size(k))
+    score, tie_break = (
+        score_at(tau, sample.total, view.below_sum, whitener),
+        tie_break_at(tau, sample.total, whitener),
+    )
+    status, move, basis = solve_band(Qt, w, r, score, tie_break, sample.tolerance, core_size(k))
     change = times(whitener, move)
     for c in range(k):
         trail.planes[j, c], trail.bases[j, c] = guess[c] + change[c], rows[basis[c]]

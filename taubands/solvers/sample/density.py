@@ -8,14 +8,14 @@ from taubands.compute.bundles import Arrays
 from taubands.compute.kernels import Floats, kernel
 from taubands.compute.rounds import Rounds
 from taubands.solvers.sample.grams import add_gram, root_of_bell
+from taubands.solvers.sample.residual_scale import residual_scales
 from taubands.solvers.sample.residuals import Block
 from taubands.solvers.sample.rows import fit_roundings, marked_positions, new_marks
-from taubands.solvers.sample.spread import residual_spreads
 from taubands.solvers.sample.working import Sample
 
 _NORMAL = NormalDist()
-_REACH = 6.0  # bandwidths; beyond, the kernel is under 2e-8 of its peak
-_WORST_CONDITION = 1e10
+POWELL_REACH = 6.0  # bandwidths; beyond, the kernel is under 2e-8 of its peak
+WORST_CONDITION = 1e10
 
 
 def plain_bandwidth(tau: float, count: float, rule: str) -> float:
@@ -35,13 +35,11 @@ def quantile_bandwidth(tau: float, count: float, rule: str) -> float:
     return float(h)
 
 
-def kernel_widths(
-    sample: Sample, taus: Floats, planes: Floats, spreads: Floats, count: float, rule: str
-) -> Floats:
-    """The bandwidths c in units of y; zero where the residuals have no spread but rounding."""
+def kernel_widths(taus: Floats, scales: Floats, roundings: Floats, count: float, rule: str) -> Floats:
+    """The bandwidths c (J,) in units of y; zero where the residuals' `scales` are only rounding."""
     halves = [(tau, quantile_bandwidth(tau, count, rule)) for tau in taus.tolist()]
-    widths = spreads * [_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h) for tau, h in halves]
-    return np.where(spreads > fit_roundings(planes, sample.whitening.inverse), widths, 0.0)
+    widths = scales * [_NORMAL.inv_cdf(tau + h) - _NORMAL.inv_cdf(tau - h) for tau, h in halves]
+    return np.where(scales > roundings, widths, 0.0)
 
 
 @kernel
@@ -51,7 +49,7 @@ def _kernel_grams(X: Floats, w: Floats, residuals: Floats, widths: Floats) -> Fl
     for j in range(len(widths)):
         r, c = residuals[j], widths[j]
         for i in range(len(w)):
-            marks[i] = abs(r[i]) < _REACH * c
+            marks[i] = abs(r[i]) < POWELL_REACH * c
         near, peak = marked_positions(marks.view(np.int64), rows), 1 / (c * np.sqrt(2 * np.pi))
         for a in range(near):
             roots[a], weights[a] = r[rows[a]], w[rows[a]]
@@ -70,10 +68,11 @@ def kernel_grams(block: Block, request: Arrays) -> Arrays:
 def density_matrices(
     rounds: Rounds[Block], pilot: Sample, taus: Floats, planes: Floats, n: int, count: float, rule: str
 ) -> Floats:
+    """Powell's H (J, k, k) at each of the `planes`, in n rows that stand for `count` observations."""
+
     def compute() -> Arrays:
-        widths = kernel_widths(
-            pilot, taus, planes, residual_spreads(rounds, pilot, planes, n, count), count, rule
-        )
+        scales = residual_scales(rounds, pilot, planes, n, count)
+        widths = kernel_widths(taus, scales, fit_roundings(planes, pilot.whitening.inverse), count, rule)
         return rounds.total("densities/grams", kernel_grams, lambda: {"planes": planes, "widths": widths})
 
     return np.asarray(rounds.once("densities", compute)["densities"])
@@ -84,6 +83,6 @@ def invert_densities(densities: Floats, whitener: Floats) -> Floats:
     whitened = whitener.T @ densities @ whitener
     whitened[~np.isfinite(whitened)] = 0.0
     values, vectors = np.linalg.eigh(whitened)
-    values[values[:, 0] * _WORST_CONDITION <= values[:, -1]] = np.nan
+    values[values[:, 0] * WORST_CONDITION <= values[:, -1]] = np.nan
     roots = whitener @ vectors / np.sqrt(values)[:, None, :]
     return roots @ roots.transpose(0, 2, 1)  # type: ignore[no-any-return]

@@ -36,15 +36,23 @@ def _fill_residuals(X: Floats, y: Floats, planes: Floats, residuals: Floats) -> 
 
 
 class Residuals:
-    """Those of `planes` (J, k).
+    """The residuals of `planes` (J, k). Unless they are many, they are kept between passes.
 
-    Unless they are many, they are kept between passes. `pause` runs per chunk.
+    `pause` runs once a chunk. `columns` (n, any) are handed to each pass in place of X.
     """
 
     def __init__(
-        self, sample: Sample, planes: Floats, threads: int = 1, pause: Callable[[], None] = _nothing
+        self,
+        sample: Sample,
+        planes: Floats,
+        threads: int = 1,
+        pause: Callable[[], None] = _nothing,
+        columns: Floats | None = None,
     ) -> None:
-        self.sample, self.planes, self._pause = sample, planes, pause
+        self.sample = sample
+        self.planes = planes
+        self._pause = pause
+        self._columns = sample.X if columns is None else columns
         self._chunks = row_chunks(len(sample.y), planes.shape[1] + len(planes) // 4)
         self._threads = threads if len(self._chunks) > 2 else 1
         self._kept: dict[int, Floats] | None = (
@@ -72,10 +80,14 @@ class Residuals:
 
     def map(self, work: ChunkWork[ResultT]) -> Iterator[ResultT]:
         """`work(X, w, residuals)` for each chunk, in order."""
+        return self.map_rows(lambda rows, r: work(self._columns[rows], self.sample.w[rows], r))
+
+    def map_rows(self, work: Callable[[slice, Floats], ResultT]) -> Iterator[ResultT]:
+        """`work(rows, residuals)` for each chunk, in order. The residuals are (J, rows)."""
 
         def on_chunk(chunk: slice) -> ResultT:
             self._pause()
-            return work(self.sample.X[chunk], self.sample.w[chunk], self._of(chunk))
+            return work(chunk, self._of(chunk))
 
         return in_parallel(on_chunk, self._chunks, self._threads)
 
@@ -88,8 +100,12 @@ class Residuals:
 
 
 class Block:
-    """The working rows on which a task runs: all of them, or one shard's."""
+    """The working rows on which a task runs: all of them, or one shard's.
 
+    Density matrices are sums over `density_columns`, where those are more than the regressors.
+    """
+
+    density_columns: Floats | None = None
     _last: Residuals | None = None
     first_row = 0
 
@@ -98,5 +114,7 @@ class Block:
 
     def residuals(self, planes: Floats) -> Residuals:
         if self._last is None or self._last.planes is not planes:
-            self._last = Residuals(self.sample, planes, self.threads, self.progress.pause)
+            self._last = Residuals(
+                self.sample, planes, self.threads, self.progress.pause, self.density_columns
+            )
         return self._last

@@ -198,7 +198,7 @@ def _median_in_place(values: Floats, count: int) -> float:
 
 
 @kernel
-def centre_and_spread(values: Floats) -> tuple[float, float]:
+def centre_and_scale(values: Floats) -> tuple[float, float]:
     """A rough median, and a rough median of the nonzero distances from it; zero for a constant."""
     n = len(values)
     probe = np.empty(min(n, _PROBE_ROWS))
@@ -216,10 +216,10 @@ def centre_and_spread(values: Floats) -> tuple[float, float]:
     return centre, 0.0
 
 
-def response_coding(width: int, constant: float, centre: float, spread: float) -> Coding:
+def response_coding(width: int, constant: float, centre: float, scale: float) -> Coding:
     """Take a large offset out of y, and bring an extreme scale near one; both are exact."""
-    shift = centre if constant and abs(centre) > 1e3 * spread else 0.0
-    size = max(spread, abs(centre - shift))
+    shift = centre if constant and abs(centre) > 1e3 * scale else 0.0
+    size = max(scale, abs(centre - shift))
     unit = 2.0 ** np.floor(np.log2(size)) if size and not 1e-12 < size < 1e12 else 1.0
     return Coding(width, constant, shift, float(unit))
 
@@ -229,8 +229,8 @@ def column_shifts(X: Floats, constant: float) -> Floats:
     shifts = np.zeros(X.shape[1])
     probe = X[:: 1 + len(X) // 4096]
     for c in range(1, X.shape[1] if constant else 0):
-        centre, spread = centre_and_spread(probe[:, c].copy())
-        shifts[c] = centre if abs(centre) > 8 * spread else 0.0
+        centre, scale = centre_and_scale(probe[:, c].copy())
+        shifts[c] = centre if abs(centre) > 8 * scale else 0.0
     return shifts
 
 

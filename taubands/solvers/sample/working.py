@@ -13,7 +13,7 @@ from taubands.solvers.sample.rows import inner, project
 from taubands.solvers.sample.whitening import (
     Coding,
     Whitening,
-    centre_and_spread,
+    centre_and_scale,
     column_shifts,
     columns_vary,
     recode_columns,
@@ -22,7 +22,7 @@ from taubands.solvers.sample.whitening import (
     whiten,
 )
 
-SHAKE = 3e-8  # of the residuals' spread: far above rounding, and far below the gaps between most rows
+SHAKE = 3e-8  # of the residuals' scale: far above rounding, and far below the gaps between most rows
 
 
 class Sample(NamedTuple):
@@ -62,14 +62,14 @@ def score_at(tau: float, total: Floats, below_sum: Floats, whitener: Floats) -> 
 
 
 @kernel
-def lean_at(tau: float, total: Floats, whitener: Floats) -> Floats:
+def tie_break_at(tau: float, total: Floats, whitener: Floats) -> Floats:
     """Among equal optima, prefer the fit whose mean is nearer the median's; the rest settles a draw."""
-    lean = np.empty(len(total))
-    project(whitener, total, lean)
-    factor = (1 if tau < 0.5 else -1) / (np.sqrt(inner(lean, lean)) + 1e-300)
-    for c in range(len(lean)):
-        lean[c] = lean[c] * factor + 1e-5 * np.sin(c + 1.0)
-    return lean
+    tie_break = np.empty(len(total))
+    project(whitener, total, tie_break)
+    factor = (1 if tau < 0.5 else -1) / (np.sqrt(inner(tie_break, tie_break)) + 1e-300)
+    for c in range(len(tie_break)):
+        tie_break[c] = tie_break[c] * factor + 1e-5 * np.sin(c + 1.0)
+    return tie_break
 
 
 def weighted_total(X: Floats, w: Floats) -> Floats:
@@ -83,6 +83,13 @@ def weighted_gram(X: Floats, factors: Floats) -> Floats:
         roots = np.sqrt(factors[chunk])
         add_gram(np.ascontiguousarray(X[chunk]), np.arange(len(roots)), roots, gram)
     return gram
+
+
+def has_full_rank(sample: Sample, weights: Floats) -> bool:
+    """Whether the rows with weight still determine every coefficient."""
+    whitener = sample.whitening.whitener
+    gram = whitener.T @ weighted_gram(sample.X, np.sign(weights)) @ whitener
+    return bool(np.linalg.eigvalsh(gram)[0] > 1e-9 * len(weights))
 
 
 def response_moments(sample: Sample) -> Floats:
@@ -112,9 +119,9 @@ def null_losses(y: Floats, w: Floats, taus: Floats) -> Floats:
     return (1 - taus) * below[places] + taus * above[places]  # type: ignore[no-any-return]
 
 
-def first_shake(coding: Coding, centre: float, spread: float) -> float:
-    """The shake for a response of that centre and spread, before any residual is known."""
-    return SHAKE * ((spread or abs(centre - coding.y_shift)) / coding.y_unit or 1.0)
+def first_shake(coding: Coding, centre: float, scale: float) -> float:
+    """The shake for a response of that centre and scale, before any residual is known."""
+    return SHAKE * ((scale or abs(centre - coding.y_shift)) / coding.y_unit or 1.0)
 
 
 def level_tolerance(weight: float, typical_weight: float, whitening: Whitening) -> float:
@@ -164,11 +171,11 @@ def prepare(X: Floats, y: Floats, weights: Floats | None, threads: int) -> tuple
     """Make the working sample from checked rows of positive weight. X is copied only if it is awkward."""
     n, k = X.shape
     w = np.ones(n) if weights is None else weights
-    centre, spread = centre_and_spread(y)
+    centre, scale = centre_and_scale(y)
     gram, total = moments(X, w, threads)
     whitening = whiten(gram, n)
-    varying = columns_vary(X) if whitening is None or abs(centre) > 1e3 * spread else None
-    coding = response_coding(k, 0.0 if varying is None or varying[0] else float(X[0, 0]), centre, spread)
+    varying = columns_vary(X) if whitening is None or abs(centre) > 1e3 * scale else None
+    coding = response_coding(k, 0.0 if varying is None or varying[0] else float(X[0, 0]), centre, scale)
     coding.varying = varying
     if whitening is None:
         refuse_non_finite(X, "X")
@@ -177,6 +184,6 @@ def prepare(X: Floats, y: Floats, weights: Floats | None, threads: int) -> tuple
         X = coding.design(X)
         total = weighted_total(X, w)
     weight = float(n if weights is None else w.sum())
-    typical = 1.0 if weights is None else min(centre_and_spread(w)[0], weight / n)
-    tolerance, shake = level_tolerance(weight, typical, whitening), first_shake(coding, centre, spread)
+    typical = 1.0 if weights is None else min(centre_and_scale(w)[0], weight / n)
+    tolerance, shake = level_tolerance(weight, typical, whitening), first_shake(coding, centre, scale)
     return Sample(X, coding.response(y), w, whitening, total, weight, tolerance, shake), coding

@@ -11,7 +11,7 @@ from taubands.compute.rounds import Rounds, join
 from taubands.solvers.sample.inputs import check_total_weight
 from taubands.solvers.sample.whitening import (
     Coding,
-    centre_and_spread,
+    centre_and_scale,
     column_shifts,
     recode_columns,
     response_coding,
@@ -61,12 +61,12 @@ class Overview:
         survey["constant"] = np.array(0.0 if survey["varying"][0] else firsts[0, 0])
         X, y = self._probe()
         survey["shifts"] = column_shifts(X, float(survey["constant"]))
-        return survey | {"response": np.array(centre_and_spread(y))}
+        return survey | {"response": np.array(centre_and_scale(y))}
 
     def _set_up(self) -> Arrays:
         survey = self.rounds.once("setup/survey", self._survey)
-        centre, spread = survey["response"].tolist()
-        coding = response_coding(len(survey["gram"]), float(survey["constant"]), centre, spread)
+        centre, scale = survey["response"].tolist()
+        coding = response_coding(len(survey["gram"]), float(survey["constant"]), centre, scale)
         coding.varying, whitening = survey["varying"], whiten(survey["gram"], self.n)
         if whitening is None:
             uppers = self.rounds.joined(
@@ -81,7 +81,7 @@ class Overview:
             **whitening._asdict(),
             "total": np.zeros(len(coding.columns)),  # a shard never needs it
             "tolerance": np.array(level_tolerance(weight, weight / self.n, whitening)),
-            "shake": np.array(first_shake(coding, centre, spread)),
+            "shake": np.array(first_shake(coding, centre, scale)),
         }
 
     @cached_property

@@ -22,7 +22,7 @@ from taubands.solvers.exact.solve import REFINING_SHAKES, Solution, no_optimum, 
 from taubands.solvers.exact.walk import middle_of
 from taubands.solvers.sample.density import density_matrices, invert_densities
 from taubands.solvers.sample.residuals import Block
-from taubands.solvers.sample.whitening import centre_and_spread
+from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import Sample
 from taubands.solvers.sharded.overview import Overview
 from taubands.solvers.sharded.tasks import band_rows, shifted, tally_claim
@@ -169,8 +169,8 @@ def _refine(overview: Overview, name: str, tau: float, plane: Floats) -> tuple[F
     """As in one process: solve for the residuals of a fit that failed its proof, with ever smaller shakes."""
     origin = np.nan_to_num(plane)
     for number, shake in enumerate(REFINING_SHAKES):
-        spread = centre_and_spread(shifted(overview.pilot, {"origin": origin}).y)[1] or 1.0
-        frame = {"origin": origin, "shake": np.array(shake * spread)}
+        scale = centre_and_scale(shifted(overview.pilot, {"origin": origin}).y)[1] or 1.0
+        frame = {"origin": origin, "shake": np.array(shake * scale)}
         solution, proved = _Search(overview, f"{name}/{number}", np.array([tau]), frame).run()
         origin = origin + np.nan_to_num(solution.planes[0])
         if proved[0]:

@@ -9,8 +9,9 @@ from taubands.compute.rounds import Here, Rounds
 from taubands.solvers.exact.solve import Solution
 from taubands.solvers.onestep import Evidence, Steps, moment_scaling, one_step
 from taubands.solvers.sample.density import kernel_widths
+from taubands.solvers.sample.residual_scale import residual_scales
 from taubands.solvers.sample.residuals import Block
-from taubands.solvers.sample.spread import residual_spreads
+from taubands.solvers.sample.rows import fit_roundings
 from taubands.solvers.sample.working import Sample
 from taubands.solvers.sharded.overview import Overview, Probe
 from taubands.solvers.sharded.search import solve_in_shards, tally_planes
@@ -58,8 +59,9 @@ class _Witness:
 
         def request() -> Arrays:
             pilot, size = source.pilot, len(source.pilot.y)
-            spreads = residual_spreads(Here(Block(pilot, 1, Progress(None, 0))), pilot, planes, size, size)
-            widths = kernel_widths(pilot, taus, planes, spreads, source.count, "hall_sheather")
+            scales = residual_scales(Here(Block(pilot, 1, Progress(None, 0))), pilot, planes, size, size)
+            roundings = fit_roundings(planes, pilot.whitening.inverse)
+            widths = kernel_widths(taus, scales, roundings, source.count, "hall_sheather")
             return {"planes": planes, "widths": widths}
 
         return Evidence(**source.overview.rounds.total(next(self._names), evidence, request))

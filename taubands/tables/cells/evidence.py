@@ -198,10 +198,10 @@ def decide(name: str, column: Evidence, conventions: Conventions, read_as: ReadA
             "point. If the point groups thousands, set the option `decimal` to `,`."
         )
         return Rule(reading, warning=Notice(code="guessed_decimal", message=message))
-    return _with_remarks(name, column, reading)
+    return _with_warnings(name, column, reading)
 
 
-def _with_remarks(name: str, column: Evidence, reading: Reading) -> Rule:
+def _with_warnings(name: str, column: Evidence, reading: Reading) -> Rule:
     values = f"{quoted(name)} has values such as {quoted(column.example)}"
     advice = "If they are quantities, set its type to `number` in the option `types`."
     if reading is IDENTIFIER and column.example.startswith("0"):

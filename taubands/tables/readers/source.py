@@ -29,7 +29,7 @@ class Source:
     typed: bool  # False where every cell is text whose type is still to be told.
     warnings: list[Notice] = field(default_factory=list)
     known_decimals: set[int] = field(default_factory=set)  # Columns whose numbers the reader spelt itself.
-    remarks: dict[int, Notice] = field(default_factory=dict)  # Warnings about single columns.
+    column_warnings: dict[int, Notice] = field(default_factory=dict)
     codes: dict[int, dict[str, float]] = field(default_factory=dict)  # Of the labels of a column.
     untyped: set[int] = field(default_factory=set)  # Columns of a typed table that only notes had made text.
 

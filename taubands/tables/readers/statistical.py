@@ -101,7 +101,7 @@ def read_statistical(
         with suppress(OverflowError, ValueError) if clocks else nullcontext():
             contents = _Contents(about, labels, scratch).fill(read, {}, options, limits)
     whole = contents or _Contents(about, labels, scratch).fill(read, clocks, options, limits)
-    recodings, remarks = _recodings(names, labels, whole.seen, options)
+    recodings, warnings = _recodings(names, labels, whole.seen, options)
 
     def batches() -> Iterator[Batch]:
         for batch in whole.spool:
@@ -114,8 +114,10 @@ def read_statistical(
         message = (
             f"{quoted(names[j])} has {counted(count, 'date')} outside the years 1 to 9999, read as missing."
         )
-        remarks[j] = Notice(code="impossible_dates", message=message)
-    source = Source(names, batches, ReadAs(format=kind, encoding=about.file_encoding), True, remarks=remarks)
+        warnings[j] = Notice(code="impossible_dates", message=message)
+    source = Source(
+        names, batches, ReadAs(format=kind, encoding=about.file_encoding), True, column_warnings=warnings
+    )
     for j, recoding in recodings.items():
         if (
             whole.dtypes[j].is_numeric()
@@ -130,7 +132,7 @@ def _recodings(
     names: list[str], labels: dict[int, _Labels], seen: dict[int, set[Any]], options: ReadOptions
 ) -> tuple[dict[int, _Labels], dict[int, Notice]]:
     """A column becomes a factor if every value has a label. Labels on a few only mark special codes."""
-    recodings, remarks = {}, {}
+    recodings, warnings = {}, {}
     for j, values in seen.items():
         declared = (options.types or {}).get(names[j])
         used = {value: labels[j][value] for value in sorted(values) if value in labels[j]}
@@ -148,8 +150,8 @@ def _recodings(
                 f"{quoted_list(f'{level_name(value)} = {text}' for value, text in used.items())}. List codes "
                 "that mean no answer in the option `missing`, or set its type to `text` in `types`."
             )
-            remarks[j] = Notice(code="partly_labelled", message=message)
-    return recodings, remarks
+            warnings[j] = Notice(code="partly_labelled", message=message)
+    return recodings, warnings
 
 
 def _labelled(codes: pl.Series, labels: _Labels, by_code: bool) -> pl.Series:

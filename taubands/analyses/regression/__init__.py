@@ -1,1 +1,0 @@
-"""The quantile regression process: each coefficient as a curve."""

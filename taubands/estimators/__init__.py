@@ -1,0 +1,1 @@
+"""One folder for each estimator. `protocol.py` says what one offers, and `table.py` lists them."""

@@ -1,0 +1,1 @@
+"""The plain quantile regression process, on rows that are whole or in shards."""

@@ -1,0 +1,16 @@
+"""The sampling design that a job asks for, from the columns that were read beside its model."""
+
+import numpy as np
+
+from taubands.inference.sampling.labels import describe_sampling
+from taubands.inference.sampling.units import Sampling
+from taubands.models.design import Design
+from taubands.models.model import Model
+from taubands.tables.labels import numbered
+
+
+def sampling_of(design: Design, model: Model) -> Sampling:
+    w = np.ones(len(design.y)) if design.weights is None else design.weights
+    clusters = None if design.clusters is None else numbered(design.clusters)[0]
+    strata, names = (None, ()) if design.strata is None else numbered(design.strata)
+    return describe_sampling(w, model.counts_rows, clusters, strata, None, [str(name) for name in names])

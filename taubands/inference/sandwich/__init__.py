@@ -1,0 +1,1 @@
+"""The approximation of b - beta by H^-1 times the sum of scores, for each form of equations."""

@@ -1,0 +1,92 @@
+"""The solver against HiGHS, and its certificate against claims that are wrong."""
+
+import numpy as np
+import pytest
+
+from taubands.compute.progress import Progress
+from taubands.solvers.absorbed import preprocessing, solve
+from taubands.solvers.absorbed.certificate import judge
+from taubands.solvers.absorbed.fitted import AbsorbedFit
+from taubands.solvers.absorbed.panel import Panel
+from tests.estimators.absorbed.panels import check_loss, hard_panel, highs_loss
+
+TAUS = np.array([0.03, 0.25, 0.5, 0.8])
+
+
+def fitted(X, y, weights, factors, taus=TAUS, threads=1):
+    return AbsorbedFit(Panel(X, y, weights, factors), np.asarray(taus), threads, Progress(None, 0))
+
+
+def assert_optimal(X, y, weights, factors, taus=TAUS):
+    fit = fitted(X, y, weights, factors, taus)
+    for j, tau in enumerate(taus):
+        slopes, levels = fit.effects(j)
+        r = y - X @ slopes - sum(effects[codes] for effects, codes in zip(levels, factors, strict=True))
+        loss = check_loss(r, weights, tau)
+        assert loss <= highs_loss(X, y, weights, factors, tau) * (1 + 1e-9) + 1e-7
+        assert fit.objective[j] == pytest.approx(loss, rel=1e-9, abs=1e-7)
+
+
+def smooth_panel(n=600, groups=40, levels=5):
+    rng = np.random.default_rng(0)
+    X, factors = rng.normal(size=(n, 2)), [np.arange(n) % groups, rng.permutation(n) % levels]
+    return X, X.sum(axis=1) + factors[0] % 7 + rng.normal(size=n), None, factors
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_hard_panels_reach_the_optimum_of_highs(seed):
+    assert_optimal(*hard_panel(seed))
+
+
+@pytest.mark.parametrize("seed", range(30, 38))
+def test_narrow_bands_are_repaired(seed, monkeypatch):
+    monkeypatch.setattr(preprocessing, "_SMALL_BAND", 1)
+    start = preprocessing.Preprocessor.solve
+    monkeypatch.setattr(preprocessing.Preprocessor, "solve", lambda s, at, _, *rest: start(s, at, 8, *rest))
+    assert_optimal(*hard_panel(seed, groups=60))
+
+
+def test_a_wide_second_factor_starts_from_the_interior_point():
+    assert_optimal(*smooth_panel(2500, 250, 180), [0.3])
+
+
+def test_a_shake_that_hides_the_order_of_rows_is_refined(monkeypatch):
+    monkeypatch.setattr(solve, "SHAKE", 0.1)
+    assert_optimal(*smooth_panel())
+
+
+@pytest.mark.parametrize(("y_scale", "x_scale", "w"), [(1e150, 1e-100, 1e-100), (1e-150, 1e100, 1e100)])
+def test_units_change_nothing(y_scale, x_scale, w):
+    X, y, _, factors = smooth_panel()
+    scaled = fitted(X * x_scale, y * y_scale, np.full(len(y), w), factors)
+    plain = fitted(X, y, None, factors)
+    np.testing.assert_allclose(scaled.slopes * x_scale / y_scale, plain.slopes, rtol=1e-9)
+    np.testing.assert_allclose(scaled.objective / y_scale / w, plain.objective, rtol=1e-9)
+
+
+def test_huge_effects_offsets_and_outliers_leave_the_slopes_alone():
+    X, y, _, factors = smooth_panel()
+    X, y = np.round(X * 1024) / 1024, np.round(y * 1024) / 1024
+    y[::41] = 100
+    far = np.where(y == 100, 1e14, y) + 2.0**30 * factors[0]
+    slopes = fitted(X + 2.0**30, far, None, factors, [0.3, 0.5]).slopes
+    np.testing.assert_allclose(slopes, fitted(X, y, None, factors, [0.3, 0.5]).slopes, rtol=1e-9)
+
+
+def test_threads_change_no_digit():
+    one, two = (fitted(*smooth_panel(), threads=threads) for threads in (1, 2))
+    assert all(np.array_equal(values, two.state()[name]) for name, values in one.state().items())
+
+
+def test_the_certificate_refuses_wrong_claims():
+    panel = Panel(*smooth_panel())
+    search = preprocessing.Preprocessor(panel, preprocessing.Geometry(panel), panel.y, 0 * panel.y, 0.3)
+    start = search.at(np.zeros(panel.rows.width), panel.rows.starts[:-1])
+    claim = search.solve(start, 1000, 1e-9, lambda: None)
+    assert judge(panel, 0.3, claim).proved
+    assert not judge(panel, 0.35, claim).proved
+    free = np.setdiff1d(np.arange(len(panel.y)), np.r_[claim.keys, claim.slots])
+    assert not judge(panel, 0.3, claim._replace(keys=np.r_[claim.keys[:-1], free[-1]])).proved
+    # A row that changes side leaves the duals as they were, so only the gap can tell.
+    panel.y[free[0]] += 100 if claim.below[free[0]] else -100
+    assert not judge(panel, 0.3, claim).proved
