@@ -24,11 +24,17 @@ class TaubandsError(Exception):
 
 
 class InputError(TaubandsError, ValueError):
-    """The data or the options cannot be used as given."""
+    """The data or the options cannot be used as given. Two facts spare the package from reading a message."""
+
+    numbers_rows = False  # It names rows, so a caller who passed on part of a table must say which part.
+    text_columns: tuple[str, ...] = ()  # One of these may be text that was meant as a number or a date.
 
 
-class RowError(InputError):
-    """Its message numbers rows, so a caller who passed on part of a table must say which part."""
+def row_error(message: str, code: str, pointer: str | None = None) -> InputError:
+    """An error whose message names rows by their numbers."""
+    error = InputError(message, code, pointer)
+    error.numbers_rows = True
+    return error
 
 
 class LimitError(InputError):

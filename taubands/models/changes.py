@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from taubands.errors import InputError, RowError
+from taubands.errors import InputError, row_error
 from taubands.limits import Limits
 from taubands.models.extras import pointing_to, quote_value, read_expression, refuse_learning
 from taubands.models.formula.evaluate import Rows, as_floats
@@ -81,14 +81,14 @@ def _values(rows: Rows, change: Change, codes: Mapping[str, float] | None) -> pl
     values = rows.series(change.node)
     if (lost := (values.is_null() & rows.columns[change.column].is_not_null()).to_numpy()).any():
         message = f"{quoted(label(change.node))} has no value in {rows.name_rows(lost)}."
-        raise RowError(message, "missing_value")
+        raise row_error(message, "missing_value")
     if not change.is_numeric:
         return values
     values = pl.Series(as_floats(values), nan_to_null=True)
     is_date = change.type in ("date", "datetime")
     if (beyond := (values.abs() >= (_MOST_DAYS if is_date else math.inf)).fill_null(False).to_numpy()).any():
         message = f"{quoted(label(change.node))} is too large in {rows.name_rows(beyond)}."
-        raise RowError(message, "non_finite_value")
+        raise row_error(message, "non_finite_value")
     if is_date:
         return (values * 86_400e6).round().cast(pl.Int64).cast(pl.Datetime("us"))
     if codes:  # A code without a label stays a number, which `as.numeric` still reads.

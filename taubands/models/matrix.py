@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from taubands.errors import RowError
+from taubands.errors import row_error
 from taubands.models.formula import factors
 from taubands.models.formula.coding import Variable
 from taubands.models.formula.evaluate import Rows
@@ -28,7 +28,7 @@ def refuse_inestimable(X: np.ndarray, rows: Rows, model: Model) -> None:
     for relation in model.relations:
         if (broken := relation.broken_by(X)).any():
             term = quoted(model.terms[relation.dropped])
-            raise RowError(
+            raise row_error(
                 f"The data say nothing of {rows.name_rows(broken)}: {term} was dropped as redundant, and "
                 "does not follow from the other terms there as it did in every fitted row. A combination of "
                 "levels that never occurred is a common cause.",
@@ -49,7 +49,7 @@ def _level_codes(rows: Rows, variable: Variable, levels: list[str]) -> np.ndarra
         codes = known[np.searchsorted(distinct.to_numpy(), values.to_numpy())]
     if (unseen := codes < 0).any():
         level = level_name(values[int(unseen.argmax())])
-        raise RowError(
+        raise row_error(
             f"{quoted(label(factors.factor_parts(node)[0]))} has a level that the model was not fitted on "
             f"in {rows.name_rows(unseen)}: {quoted(level)}. {suggestion(level, levels)}",
             "unknown_level",
@@ -76,7 +76,7 @@ def fill(X: np.ndarray, rows: Rows, model: Model) -> None:
     if any(len(block) > 1 for block in model.blocks) and not (finite := np.isfinite(X)).all():
         term = model.terms[int(finite.all(axis=0).argmin())]
         message = f"{quoted(term)} overflows in {rows.name_rows(~finite.all(axis=1))}."
-        raise RowError(message, "non_finite_value")
+        raise row_error(message, "non_finite_value")
 
 
 def _fill_tile(tile: np.ndarray, values: list[np.ndarray], model: Model) -> None:

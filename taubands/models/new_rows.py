@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, RowError
+from taubands.errors import InputError, row_error
 from taubands.models.extras import StoredExtra, pointing_to
 from taubands.models.formula.evaluate import Rows
 from taubands.models.formula.functions import names_read
@@ -90,7 +90,7 @@ def _complete(rows: Rows, nodes: list[Node], skip_missing: bool) -> np.ndarray:
         for name, missing in found.items():
             if not skip_missing:
                 message = f"{quoted(name)} has no value in {rows.name_rows(missing)}."
-                raise RowError(message, "missing_value", "/rows")
+                raise row_error(message, "missing_value", "/rows")
             complete &= ~missing
     return complete
 
@@ -104,7 +104,7 @@ def _refuse_ambiguous_levels(numbers: pl.Series, name: str, model: Model, rows: 
     values = levels.unique().cast(pl.Float64, strict=False).drop_nulls()
     shared = numbers.cast(pl.Float64).is_in(values.filter(values.is_duplicated()).to_list()).to_numpy()
     if shared.any():
-        raise RowError(
+        raise row_error(
             f"{quoted(name)} is a number in {rows.name_rows(shared)}, which several of its levels spell. "
             "Give it as text; for a file, set its type to `text` in `types`.",
             "invalid_value",
@@ -117,7 +117,7 @@ def as_fitted(series: pl.Series, name: str, fitted: ColumnType, rows: Rows) -> p
     series = series.fill_nan(None) if series.dtype.is_float() else series
     converted = _convert(series, fitted)
     if (empty := gaps(converted)) is not None and (failed := empty & series.is_not_null().to_numpy()).any():
-        raise RowError(
+        raise row_error(
             f"{quoted(name)} must be of type {'number' if fitted == 'integer' else fitted}, "
             f"but is {quoted(series[int(failed.argmax())])} in {rows.name_rows(failed)}.",
             "invalid_value",

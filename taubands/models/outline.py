@@ -9,7 +9,7 @@ from taubands.models.extras import Extra, pointing_to
 from taubands.models.formula import factors, functions
 from taubands.models.formula.coding import Variable, term_names, with_reference
 from taubands.models.formula.evaluate import Rows
-from taubands.models.formula.kinds import KindError, Types
+from taubands.models.formula.kinds import Types
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, label, spell
 from taubands.models.plan import Plan, plan_model, require_numeric_roles
@@ -100,7 +100,7 @@ def _explain_text(error: InputError, planned: Callable[[Types], Plan], spec: Spe
     if plan:
         _refuse_problems(plan, spec, columns, as_text=())
     for name, doubt in doubts.items():
-        if isinstance(error, KindError) and name in error.columns:
+        if name in error.text_columns:
             code = doubt.code if columns[name].problem else error.code
             raise InputError(f"{error.message} {doubt.message}", code, error.pointer) from None
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, Notice, RowError
+from taubands.errors import InputError, Notice, row_error
 from taubands.models.formula.evaluate import Learnt, Rows, as_floats
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import RequiredValues
@@ -139,4 +139,4 @@ def _check_weights(rows: Rows, weights: Weights) -> None:
     for fault, faulty in faults.items():
         if faulty.any():
             message = f"The weight {quoted(weights.column)} {fault} in {rows.name_rows(faulty)}."
-            raise RowError(message, "invalid_weights", "/weights/column")
+            raise row_error(message, "invalid_weights", "/weights/column")

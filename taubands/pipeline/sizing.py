@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from taubands.errors import InputError, LimitError
 from taubands.estimators.job import Requirements
 from taubands.limits import GIB, Limits
-from taubands.spec import Spec
+from taubands.spec import Inference, Spec
 
 _BASE_MEMORY = 400 * 2**20  # the interpreter, the libraries and the compiled kernels
 _LEAST_SHARD_MEMORY = 64 * 2**20
@@ -43,10 +43,21 @@ def _fixed_memory(spec: Spec, size: Size) -> int:
     )
 
 
+def _inference_against_shards(inference: Inference) -> str | None:
+    """Points to an option whose sums do not add over shards."""
+    conflicts = {
+        "method": inference.method not in ("kernel", "score", "none"),
+        "scheme": inference.scheme == "multinomial",
+        "strata": inference.strata is not None,
+    }
+    return next((f"/inference/{field}" for field, conflict in conflicts.items() if conflict), None)
+
+
 def count_shards(spec: Spec, requirements: Requirements, size: Size, limits: Limits) -> int | None:
     """The shards to use, or None to fit in one piece. Refuses a job that would not fit a worker."""
-    if spec.shards is not None and requirements.against_shards:
-        raise InputError(SHARDED_OPTIONS, "unsupported_with_shards", requirements.against_shards)
+    against_shards = requirements.against_shards or _inference_against_shards(spec.inference)
+    if spec.shards is not None and against_shards:
+        raise InputError(SHARDED_OPTIONS, "unsupported_with_shards", against_shards)
     size = replace(size, columns=max(size.columns - requirements.sparse_columns, 1))
     fixed, rows = (
         _fixed_memory(spec, size),
@@ -62,9 +73,9 @@ def count_shards(spec: Spec, requirements: Requirements, size: Size, limits: Lim
         advice = "Ask for fewer replications, quantiles or terms."
     elif spec.shards is not None:
         advice = f"Ask for {math.ceil(rows / room):,} shards or more, or leave `shards` null."
-    elif requirements.against_shards == "/formula":
+    elif against_shards == "/formula":
         advice = "Use fewer rows or terms."
-    elif requirements.against_shards:
+    elif against_shards:
         advice = f"Shards would make it fit. {SHARDED_OPTIONS}"
     elif (shards := 4 * math.ceil(rows / room / 4)) <= _MOST_SHARDS:
         return shards

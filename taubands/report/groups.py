@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, Notice, RowError
+from taubands.errors import InputError, Notice
 from taubands.result import FailedGroup, ResultDocument
 from taubands.tables.columns import level_name
 from taubands.wording import quoted, suggestion
@@ -56,6 +56,4 @@ def rows_by_level(values: pl.Series) -> dict[str | None, np.ndarray]:
 
 def recounted(error: InputError, how: str) -> InputError:
     """For a message that numbers rows within a part of the table."""
-    return (
-        error.reworded(f"{error.message} Rows are counted {how}.") if isinstance(error, RowError) else error
-    )
+    return error.reworded(f"{error.message} Rows are counted {how}.") if error.numbers_rows else error

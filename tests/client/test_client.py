@@ -13,7 +13,7 @@ import pytest
 
 import taubands
 from taubands import Client, InputError, LimitError, TaubandsError
-from taubands import client as module
+from taubands.client import client as module
 from taubands.examples import CPS_1988, CPS_FORMULA, ENGEL
 
 FORMULA = "foodexp ~ income"

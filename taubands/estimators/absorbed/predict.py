@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from taubands.errors import RowError
+from taubands.errors import row_error
 from taubands.estimators.absorbed.factors import Factor, factors_of, roles_by_factor
 from taubands.estimators.protocol import Adjustment
 from taubands.models.formula.evaluate import Rows
@@ -26,7 +26,7 @@ def _places(factor: Factor, known: pl.DataFrame) -> np.ndarray:
     ]
     if (unseen := found.is_null().to_numpy()[factor.codes]).any():
         level = factor.shown()[int(factor.codes[unseen.argmax()])]
-        raise RowError(
+        raise row_error(
             f"{quoted(factor.name)} has a level that the model was not fitted on in "
             f"{Rows({}).name_rows(unseen)}: {quoted(level)}. Its effect is unknown.",
             "unknown_level",
@@ -39,7 +39,7 @@ def _refuse_undetermined(parts: np.ndarray, cause: str) -> None:
     """Each row of `parts` adds up to zero if the data determine that row's prediction."""
     if (broken := np.abs(parts.sum(axis=1)) > 1e-7 * (1 + np.abs(parts).sum(axis=1))).any():
         message = f"The data say nothing of {Rows({}).name_rows(broken)}: {cause}"
-        raise RowError(message, "not_estimable", "/rows")
+        raise row_error(message, "not_estimable", "/rows")
 
 
 def adjust(document: ResultDocument, rows: pl.DataFrame, tables: Callable[[str], pl.DataFrame]) -> Adjustment:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from taubands.compute.kernels import EPSILON, Floats
-from taubands.errors import InputError, RowError
+from taubands.errors import InputError, row_error
 from taubands.estimators.censored.requirements import LIMIT, POINTER
 from taubands.models.design import Design, design_batches
 from taubands.models.extras import StoredExtra, quote_column
@@ -43,7 +43,7 @@ def settle_limits(frame: pl.LazyFrame, model: Model, design: Design, side: int) 
     response, limit = quoted(model.response), quoted(model.extras[LIMIT].label)
     if (beyond := margins < -slack).any():
         clip = quoted(f"{'pmax' if side > 0 else 'pmin'}({model.response}, {model.extras[LIMIT].label})")
-        raise RowError(
+        raise row_error(
             f"{response} lies {'below' if side > 0 else 'above'} its limit {limit} in "
             f"{_name_rows(frame, model, beyond)}. Check `side`, and that the limit is on the scale of the "
             f"formula's left side. To censor it there, write {clip}.",

@@ -5,12 +5,5 @@ from taubands.spec import Spec
 
 
 def requirements(spec: Spec) -> Requirements:
-    inference = spec.inference
-    conflicts = {
-        "/method": spec.method not in ("exact", "onestep"),
-        "/inference/method": inference.method not in ("kernel", "score", "none"),
-        "/inference/scheme": inference.scheme == "multinomial",
-        "/inference/strata": inference.strata is not None,
-    }
-    against_shards = next((pointer for pointer, conflict in conflicts.items() if conflict), None)
+    against_shards = None if spec.method in ("exact", "onestep") else "/method"
     return Requirements(spec, Kind.PLAIN, against_shards, takes_design=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from taubands.errors import RowError
+from taubands.errors import row_error
 from taubands.models.formula import factors, functions, operations, syntax, transforms
 from taubands.models.formula.syntax import Call, Node, formula_error, label, spell
 from taubands.wording import listed, quoted, spell_number
@@ -91,7 +91,7 @@ class Rows:
             raise formula_error(f"{quoted(label(node))} has no value.", node.at, "missing_value")
         if missing.any():
             where = self.name_rows(np.asarray(np.atleast_2d(missing).any(axis=0)))
-            raise RowError(f"{quoted(label(node))} has no value in {where}.", "missing_value")
+            raise row_error(f"{quoted(label(node))} has no value in {where}.", "missing_value")
 
     def _numbers(self, node: Node) -> np.ndarray:
         return np.asarray(self._value(node), dtype=np.float64)
@@ -207,7 +207,7 @@ class Rows:
             value = self.columns[name][int(faulty.argmax())]
             shown = spell_number(value) if isinstance(value, float) else value
             message += f"; {quoted(name)} is {shown} in {'the first' if faulty.sum() > 1 else 'that row'}"
-        raise RowError(message + ".", "non_finite_value")
+        raise row_error(message + ".", "non_finite_value")
 
     def check_constants(self, node: Node) -> None:
         """Refuse the parts of a checked tree that overflow whatever the data, such as `9^9^9`."""

@@ -17,19 +17,13 @@ Types = Mapping[str, ColumnType]
 _KINDS: dict[str, Kind] = {"boolean": "boolean", "text": "text", "date": "date", "datetime": "date"}
 
 
-class KindError(InputError):
-    """Text stands where a number or a date is needed. One of the `columns` may have been meant as such."""
-
-    columns: tuple[str, ...] = ()
-
-
-def blaming(error: InputError, *columns: str) -> KindError:
-    blamed = KindError(error.message, error.code, error.pointer)
-    blamed.columns = columns
-    return blamed
+def blaming(error: InputError, *columns: str) -> InputError:
+    """For an error about text that stands where a number or a date is needed."""
+    error.text_columns = columns
+    return error
 
 
-def _compares_text(node: Node) -> KindError:
+def _compares_text(node: Node) -> InputError:
     error = formula_error(f"{quoted(label(node))} compares text with a number.", node.at)
     return blaming(error, *functions.names_read(node))
 

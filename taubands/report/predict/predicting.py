@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import polars as pl
 
-from taubands.errors import InputError, RowError
+from taubands.errors import InputError, row_error
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups, group_place, recounted, rows_by_level
 from taubands.report.predict.interpolation import SLACK
@@ -93,7 +93,7 @@ class Predicting:
         for level, members in rows_by_level(rows.get_column(by)).items():
             if level is None and not lenient:
                 message = f"{quoted(by)} has no value in row {first_row + members[0] + 1}."
-                raise RowError(message, "missing_value", "/rows")
+                raise row_error(message, "missing_value", "/rows")
             if level is None or (lenient and level not in known):
                 continue
             place = known[level] if level in known else group_place(document, level, "/rows")

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from taubands.analyses.planning import adjustment_for
-from taubands.errors import InputError, RowError
+from taubands.errors import InputError, row_error
 from taubands.estimators.protocol import Adjustment
 from taubands.models.model import Model
 from taubands.models.new_rows import encode_rows
@@ -101,7 +101,7 @@ class Predictor:
             if overflowing.any():
                 number = first_row + np.flatnonzero(encoded.complete)[overflowing][0] + 1
                 message = f"The prediction for row {number} is too large to be held as a number."
-                raise RowError(message, "invalid_rows", "/rows")
+                raise row_error(message, "invalid_rows", "/rows")
             margins = band_margins(self._document, X, options.bands, self._attached) if options.bands else {}
         return {
             name: _in_place(values, encoded.complete)
