@@ -13,7 +13,7 @@ import pytest
 
 import taubands
 from taubands import Client, InputError, LimitError, TaubandsError
-from taubands.client import client as module
+from taubands import client as module
 from taubands.examples import CPS_1988, CPS_FORMULA, ENGEL
 
 FORMULA = "foodexp ~ income"
@@ -97,7 +97,7 @@ def test_a_job_step_by_step(client, endless):
 
 
 def test_lists_run_over_pages(client, monkeypatch):
-    monkeypatch.setattr(module, "_PAGE_SIZE", 2)
+    monkeypatch.setattr("taubands.client.client._PAGE_SIZE", 2)
     dataset = client.upload(ENGEL)
     jobs = [client.wait(client.submit(dataset, FORMULA, **QUICK)).id for _ in range(5)]
     assert [job.id for job in islice(client.jobs(status="succeeded"), 5)] == jobs[::-1]
