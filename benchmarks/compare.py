@@ -51,12 +51,16 @@ def cases():
         "fit-cps": lambda: fit(cps),
         "fit-births": lambda: fit(births, PERCENTILES[4:95]),
         "onestep": lambda: fit(a, method="onestep"),
-        "refits": lambda: partial(taubands.infer, fit(partial(wages, 100_000, 20), 0.5)(), "bootstrap", replications=50),
+        "refits": lambda: partial(
+            taubands.infer, fit(partial(wages, 100_000, 20), 0.5)(), "bootstrap", replications=50
+        ),
         "small-fits": small_fits,
         "small-job": lambda: job(partial(wages, 200, 3), quantiles=None),
         "plain": lambda: of_endogenous(f"y ~ {controls} + d"),
         "instrumented": lambda: of_endogenous(f"y ~ {controls} | d ~ z"),
-        "censored": lambda: of_endogenous(f"pmax(y, 0) ~ {controls} + d", censoring={"side": "left", "limit": 0}),
+        "censored": lambda: of_endogenous(
+            f"pmax(y, 0) ~ {controls} + d", censoring={"side": "left", "limit": 0}
+        ),
     }
 
 
@@ -80,10 +84,14 @@ def serve():
 def source_of(commit):
     """A folder with that commit's package."""
     git = partial(subprocess.run, cwd=ROOT, check=True, capture_output=True)
-    folder = Path(tempfile.gettempdir(), f"taubands-{git(['git', 'rev-parse', commit], text=True).stdout[:12]}")
+    folder = Path(
+        tempfile.gettempdir(), f"taubands-{git(['git', 'rev-parse', commit], text=True).stdout[:12]}"
+    )
     if not folder.exists():
         with tempfile.TemporaryDirectory() as scratch:
-            subprocess.run(["tar", "xC", scratch], input=git(["git", "archive", commit, "taubands"]).stdout, check=True)
+            subprocess.run(
+                ["tar", "xC", scratch], input=git(["git", "archive", commit, "taubands"]).stdout, check=True
+            )
             folder.mkdir()
             Path(scratch, "taubands").rename(folder / "taubands")
     return folder

@@ -63,11 +63,7 @@ class Bands:
         """The draws b*(t), (B, J, k)."""
         if self._deviations is None:
             return None
-        draws, step = np.empty(self._deviations.shape), max(64 // self.coefficients.shape[1], 1)
-        for first in range(0, len(self.quantiles), step):  # in strips, since the two layouts cross
-            strip = slice(first, first + step)
-            np.add(self.coefficients[strip], self._deviations[:, strip].copy(), out=draws[:, strip])
-        return draws
+        return (self.coefficients[:, :, None] + self._by_quantile).transpose(2, 0, 1)
 
     @cached_property
     def p_values(self) -> Floats | None:

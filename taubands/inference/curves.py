@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from taubands.compute.kernels import Floats, Integers, Mask
 from taubands.inference.small_sample import StudentLaw
 
+Draws = NDArray[np.floating]  # in single or double precision
 _BY_CURVE = ("estimates", "deviations", "floors", "slopes", "errors")  # The curve is their last axis.
 
 
@@ -65,11 +67,11 @@ class Curves:
         return replace(self, deviations=np.where(quantiles[:, None], np.nan, self.deviations), errors=errors)
 
 
-def standard_deviation(draws: Floats) -> Floats:
+def standard_deviation(draws: Draws) -> Floats:
     """Over the last axis, of deviations whose mean is not far from zero."""
     count = draws.shape[-1]
-    mean = draws.mean(axis=-1)
-    squares = np.einsum("...b,...b->...", draws, draws)
+    mean = (draws @ np.full(count, 1 / count, draws.dtype)).astype(np.float64)
+    squares = np.vecdot(draws, draws)
     found = np.sqrt(np.maximum(squares - count * mean**2, 0) / (count - 1))
     if (lopsided := found < np.abs(mean)).any():  # the subtraction loses digits
         found[lopsided] = draws[lopsided].std(axis=-1, ddof=1)

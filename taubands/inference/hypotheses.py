@@ -7,15 +7,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import get_blas_funcs
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.special import ndtr
 
 from taubands.compute.kernels import Floats, Integers, kernel
+from taubands.inference.curves import Draws
 from taubands.inference.small_sample import StudentLaw
 
 STANDARD = ("no_effect", "constant_effect", "positive_effect", "negative_effect", "location_scale")
 # The side of zero on which a deviation counts against each hypothesis; 0 for both.
 SIDES = {"positive_effect": -1, "negative_effect": 1}
+_SINGULAR, _COLLINEAR = 1e-11, 1e-3  # the share of a curve's variance that the others leave
 
 
 @dataclass(frozen=True)
@@ -30,31 +33,51 @@ Verdicts = dict[str, list[Verdict]]  # by statistic, then by curve
 
 
 @kernel
-def _summarise(draws: Floats) -> Floats:
+def _summarise(draws: Draws) -> Draws:
     """(2, 2, m, B): the largest size over the quantiles, then the sum of squares, above zero and below."""
     J, m, count = draws.shape
-    found = np.zeros((2, 2, m, count))
+    found = np.zeros((2, 2, m, count), draws.dtype)
+    zero = draws.dtype.type(0)
     for c in range(m):
+        highest, lowest, above, below = found[0, 0, c], found[0, 1, c], found[1, 0, c], found[1, 1, c]
         for j in range(J):
-            for side in range(2):
-                largest, squares, sign = found[0, side, c], found[1, side, c], 1.0 - 2 * side
-                for b in range(count):
-                    part = sign * draws[j, c, b] if sign * draws[j, c, b] > 0 else 0.0
-                    largest[b] = part if part > largest[b] else largest[b]
-                    squares[b] += part * part
+            row = draws[j, c]
+            for b in range(count):
+                up = row[b] if row[b] > zero else zero
+                down = up - row[b]
+                highest[b] = up if up > highest[b] else highest[b]
+                lowest[b] = down if down > lowest[b] else lowest[b]
+                above[b] += up * up
+                below[b] += down * down
     return found
 
 
 @kernel
-def _one_sided_squares(draws: Floats, columns: Integers, sign: float) -> Floats:
+def _one_sided_squares(draws: Draws, columns: Integers, is_above: bool) -> Draws:
     """(J, B): summed over the curves `columns`."""
-    squares = np.zeros((len(draws), draws.shape[2]))
+    squares = np.zeros((len(draws), draws.shape[2]), draws.dtype)
+    zero = draws.dtype.type(0)
     for j in range(len(draws)):
+        total = squares[j]
         for c in columns:
             row = draws[j, c]
             for b in range(len(row)):
-                squares[j, b] += row[b] * row[b] if sign * row[b] > 0 else 0.0
+                total[b] += row[b] * row[b] if (row[b] > zero) == is_above else zero
     return squares
+
+
+def _inverse_root(draws: Draws, undefined: Floats) -> Floats | None:
+    """R, such that R R' is the inverse of the sum of v v' over the `draws` (m, B); None if that is singular.
+
+    `undefined` (m, m) stands in for the curves whose draws are all zero.
+    """
+    # For few curves, the general product is several times as fast as the symmetric one of `@`.
+    moments = get_blas_funcs("gemm", dtype=draws.dtype)(1.0, draws.T, draws.T, trans_a=True)
+    factor, failed = dpotrf(moments + undefined)
+    least = 0.0 if failed else factor.diagonal().min() ** 2 / draws.shape[1]
+    if least < _COLLINEAR and draws.dtype != np.float64:
+        return _inverse_root(draws.astype(np.float64), undefined)
+    return np.asarray(dtrtri(factor)[0]) if least > _SINGULAR else None
 
 
 class Deviation:
@@ -63,16 +86,17 @@ class Deviation:
     An observed deviation is studentised by `scale` (J, m).
     """
 
-    def __init__(self, draws: Floats, scale: Floats, law: StudentLaw | None) -> None:
+    def __init__(self, draws: Draws, scale: Floats, law: StudentLaw | None) -> None:
         self.draws = np.ascontiguousarray(draws)
         self.scale = scale
         self.defined = np.isfinite(scale)
         self.law = law
+        self._observed = self._normal_scores = np.empty(0)
 
     @cached_property
     def _summaries(self) -> dict[int, tuple[Floats, Floats]]:
         """By side, each draw's largest deviation and its sum of squares."""
-        largest, squares = _summarise(self.draws)
+        largest, squares = _summarise(self.draws).astype(np.float64)
         both = largest.max(axis=0), squares.sum(axis=0)
         return {1: (largest[0], squares[0]), -1: (largest[1], squares[1]), 0: both}
 
@@ -81,8 +105,11 @@ class Deviation:
         return self._summaries[0][0]
 
     def _scores(self, observed: Floats, side: int) -> Floats:
-        scores = observed / self.scale
-        scores = scores if self.law is None else self.law.normal_scores(scores)
+        if not np.array_equal(observed, self._observed):  # Several hypotheses observe the same.
+            scores = observed / self.scale
+            self._normal_scores = scores if self.law is None else self.law.normal_scores(scores)
+            self._observed = observed
+        scores = self._normal_scores
         return np.maximum(side * scores, 0) if side else np.abs(scores)
 
     def verdicts(self, observed: Floats, side: int = 0) -> Verdicts:
@@ -95,7 +122,7 @@ class Deviation:
             return {name: [found[slopes[0]]] for name, found in self.verdicts(observed, side).items()}
         if side:  # A Wald norm can grow when a part shrinks to zero, which would spoil the level.
             squares = (self._scores(observed, side)[:, slopes] ** 2).sum(axis=1)
-            drawn = _one_sided_squares(self.draws, slopes, float(side))
+            drawn = _one_sided_squares(self.draws, slopes, side > 0).astype(np.float64)
             usable = self.defined[:, slopes].any(axis=1)
         else:
             roots, drawn, usable = self._wald(slopes)
@@ -110,21 +137,25 @@ class Deviation:
 
         Each draw is left out of V, as the estimate is, or wide models would reject too often.
         """
-        count, terms = self.draws.shape[2], len(slopes)
-        adjacent = slopes[-1] - slopes[0] + 1 == terms
-        draws, defined = (
-            self.draws[:, slice(slopes[0], slopes[-1] + 1) if adjacent else slopes],
-            self.defined[:, slopes],
-        )
-        moments = draws @ draws.transpose(0, 2, 1) + count * np.eye(terms) * ~defined[:, None, :]
-        roots, leverage = np.zeros_like(moments), np.zeros((len(draws), count))
+        J, _, count = self.draws.shape
+        terms = len(slopes)
+        chosen = slice(slopes[0], slopes[-1] + 1) if slopes[-1] - slopes[0] + 1 == terms else slopes
+        defined = self.defined[:, slopes]
+        undefined = count * np.eye(terms) * ~defined[:, None, :]
+        roots = np.zeros((J, terms, terms))
+        leverages = np.zeros((J, count), self.draws.dtype)
         for j in np.flatnonzero(defined.any(axis=1) & (count > terms + 3)):
-            factor, failed = dpotrf(moments[j])
-            if not failed and factor.diagonal().min() ** 2 > 1e-11 * count:
-                roots[j] = dtrtri(factor)[0]
-                whitened = roots[j].T @ draws[j]
-                leverage[j] = np.minimum(np.einsum("mb,mb->b", whitened, whitened), 1 - 1e-12)
-        return roots * np.sqrt(count), (count - 1) * leverage / (1 - leverage), roots.any(axis=(1, 2))
+            draws = self.draws[j, chosen]
+            if (root := _inverse_root(draws, undefined[j])) is not None:
+                roots[j] = root
+                whitened = root.T.astype(draws.dtype) @ draws
+                np.einsum("mb,mb->b", whitened, whitened, out=leverages[j])
+        leverage = np.minimum(leverages, 1 - 1e-12, dtype=np.float64)
+        return (
+            roots * np.sqrt(count),
+            (count - 1) * leverage / (1 - leverage),
+            np.asarray(roots.any(axis=(1, 2))),
+        )
 
     def _to_chi_squared(self, slopes: Integers, squares: Floats) -> Floats:
         """From an F law, or Hotelling's with clusters, to chi-squared, by Bartlett's formula."""

@@ -150,15 +150,6 @@ def gaussian_draws(covariance: Floats, seed: int, count: int) -> Floats:
     """(m, B) from N(0, covariance), which may be singular. A value without variance is exactly zero."""
     scales = np.sqrt(np.maximum(np.diag(covariance), 0))
     divisors = np.where(scales > 0, scales, np.inf)
-    root = symmetric_root(covariance / divisors / divisors[:, None])
+    values, vectors = np.linalg.eigh(covariance / divisors / divisors[:, None])
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T  # the symmetric root has no arbitrary signs
     return np.asarray((replicate_stream(seed, 0).standard_normal((count, len(scales))) @ root * scales).T)
-
-
-def symmetric_root(matrices: Floats, negligible: float = 0.0) -> Floats:
-    """That of each matrix (..., m, m). Unlike other roots, it has no arbitrary signs for rounding to flip.
-
-    Eigenvalues under `negligible` times the largest count as zero.
-    """
-    values, vectors = np.linalg.eigh(matrices)
-    values = np.where(values > np.maximum(negligible * values[..., -1:], 0), values, 0.0)
-    return np.asarray((vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2))

@@ -17,7 +17,6 @@ from taubands.compute.progress import Progress
 from taubands.compute.rounds import Here
 from taubands.inference.density.ranks import RankedValues
 from taubands.inference.density.spacing import (
-    KERNEL_REACH,
     LEAST_SPACING,
     Spacing,
     normal_density,
@@ -101,7 +100,7 @@ class RowDensities:
                 spacing = setting._spacing(scales)
         on = np.zeros(len(scales))
         on[self.residuals.on_fit] = 1.0
-        off = self._kernels(spacing.kernel_widths * scales, KERNEL_REACH) * (1 - on)
+        off = self._kernels(spacing.kernel_widths * scales, spacing.reach) * (1 - on)
         mass = setting.weights @ off
         densities = spacing.combine(off[None], on[None], mass)[0] / scales if mass > 0 else None
         return densities, spacing.windows.item()

@@ -15,6 +15,8 @@ from taubands.solvers.sample.rows import marked_positions, new_marks
 ZERO = 640  # the bin of values that are zero but for rounding; as many lie on each side
 _DROPPED_BITS = 18  # of a single-precision number, which leaves 32 bins an octave
 _FIRST_KEY = (127 - 14) * 32  # that of 2^-14
+_SIZES = ((_FIRST_KEY + np.arange(2, ZERO + 2, dtype=np.int32)) << _DROPPED_BITS).view(np.float32)
+_EDGES = np.concatenate([-_SIZES[::-1], [0.0, 0.0], _SIZES])  # of the bins, in order
 
 
 @subkernel
@@ -90,8 +92,12 @@ class RankedValues:
         """The weights (J,) of the negative values, of the zeros, and of the positive values."""
         return self._bins[:, :ZERO].sum(axis=1), self._bins[:, ZERO], self._bins[:, ZERO + 1 :].sum(axis=1)
 
-    def quantiles(self, shares: Floats) -> Floats:
-        """Those of the nonzero values at `shares` (J, S); NaN where all values are zero."""
+    def quantiles(self, shares: Floats, either_side: bool = False) -> Floats:
+        """Those of the nonzero values at `shares` (J, S); NaN where all values are zero.
+
+        With `either_side`, two quantiles that enclose zero are interpolated within their bins, which saves
+        the second pass. A bin is 3% as wide as its values are large, at most.
+        """
         ends = np.zeros((len(self._bins), self._bins.shape[1] + 1))  # of the bins before each
         ends[:, 1:] = self._bins
         ends[:, 1 + ZERO] = 0.0
@@ -100,8 +106,17 @@ class RankedValues:
         limits = np.stack([low, np.minimum(low + self._unit, total)], axis=2)
         found = [row.searchsorted(pairs) for row, pairs in zip(ends[:, 1:], limits, strict=True)]
         spans = np.minimum(found, 2 * ZERO)
+        if either_side and _are_narrow(ZERO - spans[:, 0]) and _are_narrow(spans[:, 1] - ZERO):
+            return np.array(
+                [np.interp(some, row, _EDGES) for some, row in zip(shares * total, ends, strict=True)]
+            )
         before = ends[np.arange(len(ends))[:, None], spans[:, :, 0]]
         return _means_between(self._list_spans(spans), before, limits)
+
+
+def _are_narrow(steps: Integers) -> bool:
+    """Whether the bins that lie so many `steps` from zero are neither the innermost nor the outermost."""
+    return bool(((steps > 1) & (steps < ZERO)).all())
 
 
 def _means_between(listed: Floats, before: Floats, limits: Floats) -> Floats:

@@ -16,7 +16,7 @@ from taubands.compute.rounds import Rounds
 from taubands.compute.threads import row_chunks
 from taubands.inference.density.ranks import RankedValues, fill_bins, list_bins, merged
 from taubands.solvers.fitted import Fitted
-from taubands.solvers.sample.residuals import Block
+from taubands.solvers.sample.residuals import Block, summed
 from taubands.solvers.sample.rows import fit_roundings
 from taubands.solvers.sample.whitening import centre_and_scale
 
@@ -35,7 +35,8 @@ class Scales(NamedTuple):
 
     def of(self, X: Floats) -> Floats:
         """(n,). Columns of X beyond the regressors are passed over."""
-        return np.abs(X[:, : len(self.slope)] @ self.slope) + self.floor
+        scales = X[:, : len(self.slope)] @ self.slope
+        return np.add(np.abs(scales, out=scales), self.floor, out=scales)
 
 
 def over_scaled_values(block: Block, request: Arrays, work: Callable[..., Floats]) -> Iterator[Floats]:
@@ -57,7 +58,7 @@ def over_scaled_values(block: Block, request: Arrays, work: Callable[..., Floats
 
 
 def _sum_bins(block: Block, request: Arrays) -> Arrays:
-    return {"bins": sum(over_scaled_values(block, request, lambda X, *rest: fill_bins(*rest)))}
+    return {"bins": summed(over_scaled_values(block, request, lambda X, *rest: fill_bins(*rest)))}
 
 
 def _list_spans(block: Block, request: Arrays) -> Arrays:

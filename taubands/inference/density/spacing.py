@@ -20,12 +20,14 @@ from taubands.inference.density.scales import Scales, over_scaled_values, rank_s
 from taubands.solvers.fitted import Fitted
 from taubands.solvers.sample.density import plain_bandwidth
 from taubands.solvers.sample.grams import add_gram, root_of_bell
-from taubands.solvers.sample.residuals import Block
+from taubands.solvers.sample.residuals import Block, summed
 from taubands.solvers.sample.rows import fit_roundings, marked_positions, new_marks
 
 _WINDOW = 0.75  # of the plain bandwidth
 _KERNEL_WIDTH = 0.75  # of the spacing
-KERNEL_REACH = 5.0  # kernel widths; beyond lies under 1e-6 of the kernel's mass
+# In kernel widths. A large sample leaves out the last 0.3% of the kernel's mass, and with it 40% of the rows.
+_REACH, _LARGE_SAMPLE_REACH = 5.0, 3.0
+_LARGE_SAMPLE = 10_000  # from which rough quantiles serve too
 LEAST_SPACING = 1e-9
 
 
@@ -51,22 +53,26 @@ class Spacing(NamedTuple):
     """At each of J quantiles: the half-width h, the spacing D, and the level of the density of u.
 
     The last two are NaN where the residuals have no spacing. `off_fit` is the weight of the rows off the fit.
+    The kernel is cut at `reach` times its width.
     """
 
     windows: Floats
     distances: Floats
     levels: Floats
     off_fit: Floats
+    reach: float
 
     @classmethod
     def of(cls, scaled: RankedValues, taus: Floats, effective_count: float, rule: str) -> "Spacing":
         below, on, above = scaled.sides()
         p = (below + on / 2) / (below + on + above)
         h = windows_for(taus, p, effective_count, rule)
-        low, high = scaled.quantiles(np.column_stack([p - h, p + h])).T
+        is_large = effective_count > _LARGE_SAMPLE + 0.5
+        low, high = scaled.quantiles(np.column_stack([p - h, p + h]), either_side=is_large).T
         distances = np.where(high - low > LEAST_SPACING, high - low, np.nan)
         with np.errstate(all="ignore"):
-            return cls(h, distances, 1 / normal_sparsity(distances, p, p - h, p + h), below + above)
+            levels = 1 / normal_sparsity(distances, p, p - h, p + h)
+        return cls(h, distances, levels, below + above, _LARGE_SAMPLE_REACH if is_large else _REACH)
 
     @property
     def kernel_widths(self) -> Floats:
@@ -84,7 +90,7 @@ class Spacing(NamedTuple):
 
 @kernel
 def _kernel_sums(
-    X: Floats, w: Floats, residuals: Floats, factors: Floats, roundings: Floats, widths: Floats
+    X: Floats, w: Floats, residuals: Floats, factors: Floats, roundings: Floats, widths: Floats, reach: float
 ) -> Floats:
     """(J, 2 k + 1, k): the sum of w K x x' / scale off the fit, that on it with K = 1, and that of w K."""
     k = X.shape[1]
@@ -94,7 +100,7 @@ def _kernel_sums(
     for j in range(len(widths)):
         r, width, n_off, n_on, mass = residuals[j], widths[j], 0, 0, 0.0
         for i in range(len(w)):
-            marks[i] = abs(r[i] * factors[i]) < KERNEL_REACH * width
+            marks[i] = abs(r[i] * factors[i]) < reach * width
         for a in range(marked_positions(marks.view(np.int64), rows)):
             i = rows[a]
             if abs(r[i]) <= roundings[j]:
@@ -116,7 +122,8 @@ def _kernel_sums(
 
 
 def _sum_kernels(block: Block, request: Arrays) -> Arrays:
-    return {"sums": sum(over_scaled_values(block, request, partial(_kernel_sums, widths=request["widths"])))}
+    work = partial(_kernel_sums, widths=request["widths"], reach=request["reach"])
+    return {"sums": summed(over_scaled_values(block, request, work))}
 
 
 def spaced_matrices(
@@ -137,7 +144,9 @@ def spaced_matrices(
             rank_scaled_values("spacing", fitted, rounds, request), taus, effective_count, rule
         )
         sums = rounds.total(
-            "spacing/kernels", _sum_kernels, lambda: request | {"widths": spacing.kernel_widths}
+            "spacing/kernels",
+            _sum_kernels,
+            lambda: request | {"widths": spacing.kernel_widths, "reach": spacing.reach},
         )
         off, on = np.split(sums["sums"][:, :-1], 2, axis=1)
         return {"matrices": spacing.combine(off, on, sums["sums"][:, -1, 0]), "windows": spacing.windows}

@@ -180,7 +180,9 @@ class DenseSandwich:
             is_normal = options.scheme in ("wild", "gaussian") and options.corrected and may_pool
             pooled = is_normal and sampling.has_independent_rows and self._equations.limits is None
             sums, grams = score_draws(self._rounds, request, self._plain.sample.whitening, options, pooled)
-            deviations = self._at_every_quantile(inverses @ sums)
+            for inverse, some in zip(inverses, sums, strict=True):  # in place, since the draws are large
+                some[:] = inverse @ some
+            deviations = self._at_every_quantile(sums)
         if self._setting.needs_covariances:
             if grams is None:
                 variances = score_variances(

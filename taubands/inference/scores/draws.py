@@ -2,7 +2,8 @@
 
 Most rows change side once along the grid, so their multipliers enter one step's sum and no other. In a large
 sample of independent rows that sum is normal. It can then be *pooled*: drawn from its covariance, at a cost
-that does not grow with the rows.
+that does not grow with the rows. A row that comes onto the fit on its way down has the covariances of two
+independent halves, so it is pooled too.
 """
 
 from functools import partial
@@ -17,7 +18,6 @@ from taubands.inference.multipliers import (
     Multipliers,
     add_interpolated,
     independent_multipliers,
-    symmetric_root,
 )
 from taubands.inference.scores.block import ScoreBlock
 from taubands.inference.scores.sign_changes import psi_sums, score_steps
@@ -25,6 +25,7 @@ from taubands.solvers.sample.whitening import Whitening
 from taubands.spec import InferenceOptions
 
 _POOLED_UNITS = 2**48  # numbered beyond any row's
+_RIDGE = 1e-9
 
 
 def _multiplied_steps(block: ScoreBlock, request: Arrays) -> Arrays:
@@ -35,12 +36,14 @@ def _multiplied_steps(block: ScoreBlock, request: Arrays) -> Arrays:
     sums = {"sides": np.zeros(shape)} | ({"exits": np.zeros(shape)} if exits else {})
 
     def add_step(multipliers: Multipliers, j: int) -> None:
-        for units, scores in sides.scores(j, with_single=not request["pooled"]):
+        for units, scores in sides.scores(j, not request["pooled"]):
             multipliers.add(units, scores, sums["sides"][j])
             block.progress.pause()
         for units, scores in exits.scores(j) if exits and j < sides.n_steps - 1 else ():
             multipliers.add(units, scores, sums["exits"][j])
-        for rows, arrivals, scores in sides.interpolated(j) if multipliers.draws.start == 0 else ():
+        for rows, arrivals, scores in (
+            sides.interpolated(j, not request["pooled"]) if multipliers.draws.start == 0 else ()
+        ):
             add_interpolated(scheme, seed, rows, scores * arrivals[:, None], sums["sides"][j])
         drawn = len(multipliers.draws)
         block.progress.advance(drawn * (j + 1) // sides.n_steps - drawn * j // sides.n_steps)
@@ -66,7 +69,12 @@ def score_draws(
 
 def _add_pooled(sums: Floats, grams: Floats, whitening: Whitening, seed: int) -> None:
     """Add to each step's `sums` (k, B) normal draws whose covariance is its entry of `grams`."""
-    roots = whitening.inverse.T @ symmetric_root(whitening.whitener.T @ grams @ whitening.whitener, 1e-10)
+    whitened = whitening.whitener.T @ grams @ whitening.whitener
+    # A step may have fewer rows than columns. The ridge also keeps rounding from showing in the root.
+    ridges = _RIDGE * np.trace(whitened, axis1=1, axis2=2) + 1e-300
+    roots = whitening.inverse.T @ np.linalg.cholesky(
+        whitened + ridges[:, None, None] * np.eye(grams.shape[1])
+    )
     _, k, count = sums.shape
     for j, root in enumerate(roots):
         sums[j] += root @ independent_multipliers(

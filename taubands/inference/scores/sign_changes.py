@@ -54,13 +54,13 @@ class Changes(NamedTuple):
     """Those of a range of rows, in order of step: step j is starts[j]:starts[j + 1].
 
     `signs` are the changes in how far each row is below the fit. `arrivals` are 1 for coming onto the fit and
-    -1 for leaving it. A row is `single` if this is its only change.
+    -1 for leaving it. A row is `monotone` if it never comes back up.
     """
 
     rows: Integers
     signs: Floats
     arrivals: Floats
-    single: Mask
+    monotone: Mask
     starts: Integers
 
     @classmethod
@@ -69,8 +69,8 @@ class Changes(NamedTuple):
         rows = (listed & (2**32 - 1)) >> 4
         old, new = listed >> 2 & 3, listed & 3
         starts = np.searchsorted(listed, np.arange(steps + 1) << 32)
-        single = np.bincount(rows)[rows] == 1
-        return cls(first_row + rows, (new - old) / 2, 1.0 * (new & 1) - (old & 1), single, starts)
+        monotone = np.bincount(rows, new < old)[rows] == 0
+        return cls(first_row + rows, (new - old) / 2, 1.0 * (new & 1) - (old & 1), monotone, starts)
 
     @property
     def steps(self) -> Integers:
@@ -96,14 +96,14 @@ class ScoreSteps:
                 yield chunk, slice(start, min(start + _PIECE_ROWS, chunk.starts[j + 1]))
 
     def grams(self) -> Floats:
-        """The signed sums of squared scores (2, steps, k, k): of the single changes, and of the rest."""
+        """The signed sums of squared scores (2, steps, k, k): of the monotone rows, and of the rest."""
         columns = self._block.score_columns
         factors = self._block.sampling.score_factors
         sums = np.zeros((3, self.n_steps, columns.shape[1], columns.shape[1]))
         grams = sums.reshape(-1, *sums.shape[2:])
         for chunk in self._chunks:
             self._block.progress.pause()
-            places = np.where(chunk.single, 0, 1 + (chunk.signs < 0)) * self.n_steps + chunk.steps
+            places = np.where(chunk.monotone, 0, 1 + (chunk.signs < 0)) * self.n_steps + chunk.steps
             order = np.argsort(places.astype(np.min_scalar_type(len(grams))), kind="stable")
             rows = chunk.rows[order]
             roots = factors[rows] * np.sqrt(np.abs(chunk.signs[order]))
@@ -116,12 +116,13 @@ class ScoreSteps:
         sums[1] -= sums[2]
         return sums[:2]
 
-    def scores(self, j: int, with_single: bool = True) -> Iterator[tuple[Integers, Floats]]:
+    def scores(self, j: int, with_monotone: bool = True) -> Iterator[tuple[Integers, Floats]]:
         """Step j in pieces: the units of the rows that change, and what each adds (rows, k) to its unit."""
         sampling = self._block.sampling
         for chunk, span in self._pieces(j):
-            chosen = span if with_single else span.start + np.flatnonzero(~chunk.single[span])
-            rows = chunk.rows[chosen]
+            chosen = span if with_monotone else span.start + np.flatnonzero(~chunk.monotone[span])
+            if not len(rows := chunk.rows[chosen]):
+                continue
             units = sampling.units[rows]
             scores = self._block.score_columns.take(rows, axis=0)
             if len(self._shifts):
@@ -129,11 +130,12 @@ class ScoreSteps:
             scores *= (sampling.score_factors[rows] * chunk.signs[chosen])[:, None]
             yield units, scores
 
-    def interpolated(self, j: int) -> Iterator[Piece]:
+    def interpolated(self, j: int, with_monotone: bool = True) -> Iterator[Piece]:
         """The rows that come onto the fit or leave it at step j: their numbers, 1 or -1, and w s / 2."""
         block = self._block
         for chunk, span in self._pieces(j):
-            if len(moving := np.flatnonzero(chunk.arrivals[span]) + span.start):
+            wanted = chunk.arrivals[span] * (with_monotone | ~chunk.monotone[span])
+            if len(moving := np.flatnonzero(wanted) + span.start):
                 rows = chunk.rows[moving]
                 scores = block.score_columns[rows] * (block.sampling.row_factors[rows, None] / 2)
                 yield block.first_row + rows, chunk.arrivals[moving], scores

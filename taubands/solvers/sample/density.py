@@ -1,5 +1,6 @@
 """Powell's estimate of the density matrix, here as the sum of w phi(r / c) / c x x' over rows."""
 
+from contextlib import suppress
 from statistics import NormalDist
 
 import numpy as np
@@ -15,7 +16,7 @@ from taubands.solvers.sample.working import Sample
 
 _NORMAL = NormalDist()
 POWELL_REACH = 6.0  # bandwidths; beyond, the kernel is under 2e-8 of its peak
-WORST_CONDITION = 1e10
+WORST_CONDITION, _SAFE_CONDITION = 1e10, 1e8
 
 
 def plain_bandwidth(tau: float, count: float, rule: str) -> float:
@@ -82,6 +83,12 @@ def invert_densities(densities: Floats, whitener: Floats) -> Floats:
     """Their inverses (J, k, k), taken in whitened columns; NaN for a singular one."""
     whitened = whitener.T @ densities @ whitener
     whitened[~np.isfinite(whitened)] = 0.0
+    with suppress(np.linalg.LinAlgError):
+        inverses = np.linalg.inv(whitened)
+        # The product of the traces bounds the condition number, at a fraction of the cost of eigenvalues.
+        bounds = np.trace(whitened, axis1=1, axis2=2) * np.abs(inverses).trace(axis1=1, axis2=2)
+        if (bounds < _SAFE_CONDITION).all():
+            return np.asarray(whitener @ inverses @ whitener.T)
     values, vectors = np.linalg.eigh(whitened)
     values[values[:, 0] * WORST_CONDITION <= values[:, -1]] = np.nan
     roots = whitener @ vectors / np.sqrt(values)[:, None, :]

@@ -92,11 +92,15 @@ class Residuals:
         return in_parallel(on_chunk, self._chunks, self._threads)
 
     def sum(self, work: ChunkWork[Floats]) -> Floats:
-        parts = self.map(work)
-        total = next(parts)
-        for part in parts:
-            total += part
-        return total
+        return summed(self.map(work))
+
+
+def summed(parts: Iterator[Floats]) -> Floats:
+    """Their sum, in the place of the first."""
+    total = next(parts)
+    for part in parts:
+        total += part
+    return total
 
 
 class Block:
