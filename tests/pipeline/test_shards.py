@@ -104,6 +104,12 @@ def test_one_step():
     assert_allclose(three.draws, one.draws, atol=1e-7)
 
 
+def test_one_step_on_few_rows_takes_the_unsharded_steps():
+    data, options = as_frame(*wages(1500, 3)), {"method": "onestep", "inference": {"method": "kernel"}}
+    whole, cut = (taubands.run(*data, shards=shards, **options) for shards in (None, 4))
+    assert np.max(np.abs(cut.estimates - whole.estimates).T / field(whole, "std_error")) < 0.25
+
+
 def test_a_job_too_large_for_one_worker_shards_by_itself():
     data, limits = as_frame(*births(200_000)), Limits(max_job_memory_bytes=470 * 2**20)
     result = taubands.run(*data, limits=limits, **FEW)

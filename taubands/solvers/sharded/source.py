@@ -18,6 +18,8 @@ from taubands.solvers.sharded.search import solve_in_shards, tally_planes
 from taubands.solvers.sharded.tasks import Shard, evidence
 from taubands.solvers.source import Source
 
+_MOST_ROWS_FOR_EXACT_BANDWIDTH = 10_000  # Up to here the pilot is so small that its noise moves the steps.
+
 
 class ShardedSource(Source):
     def __init__(
@@ -54,17 +56,22 @@ class _Witness:
         self._source, self._names = source, (f"steps/{number}" for number in count())
 
     def measure(self, taus: Floats, planes: Floats) -> Evidence:
-        """A step's bandwidth comes from the pilot's residuals, which saves two rounds of three."""
+        """In a large sample, a step's bandwidth comes from the pilot's residuals: one round, not three."""
         source = self._source
+        rounds, pilot = source.overview.rounds, source.pilot
+        name = next(self._names)
 
-        def request() -> Arrays:
-            pilot, size = source.pilot, len(source.pilot.y)
-            scales = residual_scales(Here(Block(pilot, 1, Progress(None, 0))), pilot, planes, size, size)
+        def compute() -> Arrays:
+            if source.n <= _MOST_ROWS_FOR_EXACT_BANDWIDTH:
+                scales = residual_scales(rounds, pilot, planes, source.n, source.count, name)
+            else:
+                size = len(pilot.y)
+                scales = residual_scales(Here(Block(pilot, 1, Progress(None, 0))), pilot, planes, size, size)
             roundings = fit_roundings(planes, pilot.whitening.inverse)
             widths = kernel_widths(taus, scales, roundings, source.count, "hall_sheather")
-            return {"planes": planes, "widths": widths}
+            return rounds.total(f"{name}/evidence", evidence, lambda: {"planes": planes, "widths": widths})
 
-        return Evidence(**source.overview.rounds.total(next(self._names), evidence, request))
+        return Evidence(**rounds.once(name, compute))
 
     def solve(self, taus: Floats, guesses: Floats | None) -> tuple[Floats, Marks]:
         solution = solve_in_shards(self._source.overview, next(self._names), taus)
