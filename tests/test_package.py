@@ -77,7 +77,9 @@ def kernels_compiled_after_warming():
 
     warm_up()
     kernels = [found for found in gc.get_objects() if type(found) is CPUDispatcher]
-    before = {kernel: len(kernel.signatures) for kernel in kernels if hasattr(kernel, "source_files")}
+    before = {
+        kernel: len(kernel.signatures) for kernel in kernels if kernel.__module__.startswith("taubands")
+    }
     rows, grid = np.arange(20_000), {"quantiles": np.arange(35, 66) / 100}
     frame, formula = as_frame(*births(20_000), w=1 + rows % 3, g=rows % 40)
     for options in (

@@ -1,17 +1,15 @@
 """How kernels are compiled and cached, and the array types that they take."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
+from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from taubands.compute.cache import KernelCache
+from taubands.compute.numba_internals import cgutils, compile_lazily
 
 Floats = NDArray[np.float64]
 Singles = NDArray[np.float32]
@@ -24,54 +22,19 @@ BLOCK = 256  # rows that a kernel handles at once: they stay in the first-level 
 EPSILON = float(np.finfo(np.float64).eps)
 
 # Sums may be reordered for vector units; infinities and NaN keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy", "nogil": True}
 
 FunctionT = TypeVar("FunctionT", bound=Callable[..., Any])
 
 
 def kernel(function: FunctionT) -> FunctionT:
     """Compile `function` on first use, cached on disk, to run without the interpreter's lock."""
-    return _compiled(function, from_python=True)
+    return cast(FunctionT, compile_lazily(function, from_python=True, **_OPTIONS))
 
 
 def subkernel(function: FunctionT) -> FunctionT:
     """A kernel that only kernels call. It has no entry from Python, which would take as long to compile."""
-    compiled = _compiled(function, from_python=False)
-    if not hasattr(compiled, "_numba_type_"):  # NUMBA_DISABLE_JIT is set
-        return compiled
-
-    def refuse(*arguments: Any) -> None:
-        raise TypeError(f"Only a kernel may call {function.__name__}.")
-
-    # Kernels see the compiled function. From Python, its missing entry would crash the process.
-    files = vars(compiled)["source_files"]
-    vars(refuse).update(_numba_type_=compiled._numba_type_, compiled=compiled, source_files=files)
-    return cast(FunctionT, refuse)
-
-
-def _compiled(function: FunctionT, from_python: bool) -> FunctionT:
-    # A callee that is not inlined has several copies, whose sums may be ordered differently. Which of them
-    # runs depends on whether it was just compiled or loaded from the cache.
-    options = {"fastmath": _FAST_MATH, "error_model": "numpy", "forceinline": True}
-    compiled = njit(nogil=True, no_cfunc_wrapper=True, no_cpython_wrapper=not from_python, **options)(
-        function
-    )
-    if hasattr(compiled, "get_call_template"):  # or each constant argument would get a copy of its own
-        template = compiled.get_call_template
-        compiled.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
-    callees = (function.__globals__.get(name) for name in function.__code__.co_names)
-    files = {__file__, function.__code__.co_filename}
-    compiled.source_files = files.union(*(getattr(callee, "source_files", ()) for callee in callees))
-    with suppress(RuntimeError):  # no folder can be written to, so each process compiles
-        compiled._cache = KernelCache(function, compiled.source_files)
-    return cast(FunctionT, compiled)
-
-
-def is_cold(function: Any) -> bool:
-    """Whether a call of this kernel would compile it, and leave it in the cache for other processes."""
-    if getattr(function, "overloads", True):
-        return False
-    return isinstance(function._cache, KernelCache) and function._cache.is_empty()
+    return cast(FunctionT, compile_lazily(function, from_python=False, **_OPTIONS))
 
 
 def _emit_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -94,4 +57,14 @@ def _emit_quotient(context: Any, builder: Any, signature: Any, arguments: Any) -
 # a / b, for kernels, never as a times 1 / b: equal rows must cancel exactly.
 exact_quotient: Callable[[float, float], float] = intrinsic(
     lambda typing, a, b: (types.float64(types.float64, types.float64), _emit_quotient)
+)
+
+
+def _emit_trailing_zeros(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+
+# trailing_zeros(word), for kernels: the place of the lowest bit that is set in a nonzero word.
+trailing_zeros: Callable[[int], int] = intrinsic(
+    lambda typing, word: (types.int64(types.int64), _emit_trailing_zeros)
 )

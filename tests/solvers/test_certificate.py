@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import taubands
 from benchmarks.workloads import wages
 from taubands.solvers.exact import preprocessing, solve
-from taubands.solvers.exact.band import solve_band
 from taubands.solvers.exact.certificate import claim_vertices, judge, tally_rows
 from taubands.solvers.sample.working import prepare
 from tests.oracles import assert_optimal
@@ -60,18 +59,3 @@ def test_the_interior_point_converges_without_the_simplex():
     sample, _ = prepare(X, y, None, 1)
     near = solve.interior_point(sample, 0.333, np.zeros(8), lambda: None)
     assert_allclose(near, taubands.fit(X, y, 0.333).coefficients[0], atol=1e-5)
-
-
-def test_a_cached_kernel_is_stamped_with_the_files_of_its_callees():
-    assert {"band.py", "simplex.py", "line_search.py", "rows.py"} <= {
-        path.rpartition("/")[2] for path in solve_band.source_files
-    }
-    index = solve_band._cache._cache_file
-    assert len(index._source_stamp) == len(solve_band.source_files)
-    taubands.fit(*wages(100, 3), 0.5)
-    assert index._load_index()
-    stamp, index._source_stamp = index._source_stamp, ["changed"]
-    try:
-        assert not index._load_index()
-    finally:
-        index._source_stamp = stamp
