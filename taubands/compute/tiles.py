@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from taubands.compute.kernels import Floats, subkernel
+from taubands.compute.numba_internals import cgutils
 
 HEIGHT, WIDTH = 4, 8  # of a tile, which fills half of AVX2's registers
 

@@ -1,14 +1,14 @@
 """The entry to the solvers: arrays in, a process out."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import get_args
 
 from numpy.typing import ArrayLike
 
 from taubands.compute.bundles import Arrays
 from taubands.compute.first_run import compiling_ahead
-from taubands.compute.kernels import is_cold
+from taubands.compute.numba_internals import is_cold
 from taubands.compute.progress import Progress, Report
 from taubands.compute.threads import check_threads, serial_blas, useful_threads
 from taubands.errors import TaubandsWarning
@@ -24,6 +24,15 @@ from taubands.spec import Method, WeightKind
 
 _METHODS, _WEIGHT_KINDS = get_args(Method), get_args(WeightKind)
 _SMALL = 4096  # values of X below which BLAS uses one thread anyway, and a second thread would only cost
+
+
+_unchecked = [solve_band]  # Only a process's first fit looks on the disk for the simplex.
+
+
+def _must_compile() -> bool:
+    with suppress(IndexError):
+        return bool(_unchecked) and is_cold(_unchecked.pop())
+    return False
 
 
 def fit(
@@ -87,7 +96,7 @@ def fit_rows(
         fitted.used = used
         return fitted
 
-    with compiling_ahead() if state is None and is_cold(solve_band) else nullcontext():
+    with compiling_ahead() if state is None and _must_compile() else nullcontext():
         if design.size <= _SMALL:
             return solve(1)
         with serial_blas(threads) as allowed:

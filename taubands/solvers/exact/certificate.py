@@ -114,7 +114,7 @@ def _rank_of(place: int, keys: Integers) -> int:
 
 
 @kernel
-def _claim(
+def claim_of(
     X: Floats, y: Floats, bases: Integers, inverse: Floats, shake: float
 ) -> tuple[Floats, Floats, Integers, Floats, Floats]:
     J, k = bases.shape
@@ -139,7 +139,7 @@ def _claim(
 
 def claim_vertices(sample: Sample, bases: Integers) -> Claim:
     """The planes through the true rows of each basis (J, k); NaN for a singular one."""
-    return Claim(*_claim(sample.X, sample.y, bases, sample.whitening.inverse, sample.shake))
+    return Claim(*claim_of(sample.X, sample.y, bases, sample.whitening.inverse, sample.shake))
 
 
 def claim_planes(sample: Sample, planes: Floats) -> Claim:
@@ -150,17 +150,21 @@ def claim_planes(sample: Sample, planes: Floats) -> Claim:
 
 @subkernel
 def _tally_clear_rows(
-    y: Floats, w: Floats, fits: Floats, tau: float, zone: float, below: Marks, marks: Marks
-) -> float:
-    """The loss of the rows clear of a plane. Marks those in its zone, and those that changed side."""
-    loss = 0.0
+    block: _Block, fits: Floats, previous: Floats, tau: float, zone: float, rounding: float, marks: Marks
+) -> tuple[float, int]:
+    """The loss of the rows clear of a plane, and the number of fits that lie below the `previous` ones.
+
+    It marks the rows in the plane's zone, and those that changed side.
+    """
+    y, w, below = block.y, block.w, block.below
+    loss, crossing = 0.0, 0
     for i in range(len(y)):
         r = y[i] - fits[i]
-        loss += w[i] * max(tau * r, (tau - 1) * r) if abs(r) > zone else 0.0
-    for i in range(len(y)):
-        r = y[i] - fits[i]
-        marks[i] = not (-r if below[i] else r) > zone
-    return loss
+        is_above, is_below = r > zone, r < -zone
+        loss += w[i] * r * ((tau if is_above else 0.0) + (tau - 1 if is_below else 0.0))
+        crossing += fits[i] < previous[i] - rounding
+        marks[i] = not (is_below if below[i] else is_above)
+    return loss, crossing
 
 
 @subkernel
@@ -173,14 +177,6 @@ def _start_sides(block: _Block, columns: Floats, fits: Floats, zone: float, chan
         weights[i] = w[i] * below[i]
     for c in range(len(changes)):
         changes[c] += inner(weights, columns[c])
-
-
-@subkernel
-def _count_crossing(fits: Floats, previous: Floats, rounding: float) -> int:
-    count = 0
-    for i in range(len(fits)):
-        count += fits[i] < previous[i] - rounding
-    return count
 
 
 @subkernel
@@ -224,14 +220,15 @@ def _tally_marked_rows(
 
 
 @kernel
-def _tally(
+def tally_of(
     X: Floats, y: Floats, w: Floats, taus: Floats, shake: float, claim: Claim
 ) -> tuple[Floats, Floats, Floats]:
     J, k = claim.planes.shape
     tally = Tally(np.zeros((J, k)), np.zeros((J, k)), np.zeros((J, 4)))
     below, marks = np.empty(_BLOCK, np.uint8), np.empty(_BLOCK, np.uint8)
     rows, keys, words = np.empty(_BLOCK, np.int64), np.empty(_BLOCK, np.int64), marks.view(np.int64)
-    columns, tiles = padded(k, _BLOCK), (padded(HEIGHT, _BLOCK), padded(HEIGHT, _BLOCK))
+    width = min(_BLOCK, len(y))
+    columns, tiles = padded(k, width), (padded(HEIGHT, width), padded(HEIGHT, width))
     strips = strips_of(claim.planes)
     for start in range(0, len(y), _BLOCK):
         span = slice(start, start + _BLOCK)
@@ -246,9 +243,12 @@ def _tally(
             fits, sums = tile[j % HEIGHT, :m], tally.sums[j]
             if j == 0:
                 _start_sides(block, columns, fits, claim.zones[0], tally.changes[0])
-            sums[LOSS] += _tally_clear_rows(block.y, block.w, fits, taus[j], claim.zones[j], below, marks)
-            if j:
-                sums[CROSSING] += _count_crossing(fits, previous, claim.roundings[j] + claim.roundings[j - 1])
+            rounding = claim.roundings[j] + claim.roundings[j - 1] if j else np.inf
+            loss, crossing = _tally_clear_rows(
+                block, fits, previous, taus[j], claim.zones[j], rounding, marks
+            )
+            sums[LOSS] += loss
+            sums[CROSSING] += crossing
             count, previous = marked_positions(words, rows), fits
             if count:
                 _tally_marked_rows(block, fits, count, j, taus[j], shake, claim, tally)
@@ -258,11 +258,11 @@ def _tally(
 def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int, pause: Callable[[], None]) -> Tally:
     """One pass over the sample, for all quantiles at once."""
     if len(sample.y) <= 8 * BLOCK:
-        return Tally(*_tally(sample.X, sample.y, sample.w, taus, sample.shake, claim))
+        return Tally(*tally_of(sample.X, sample.y, sample.w, taus, sample.shake, claim))
 
     def of_chunk(chunk: slice) -> tuple[Floats, Floats, Floats]:
         pause()
-        return _tally(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, claim)
+        return tally_of(sample.X[chunk], sample.y[chunk], sample.w[chunk], taus, sample.shake, claim)
 
     chunks = in_parallel(of_chunk, row_chunks(*sample.X.shape), threads)
     tally = Tally(*next(chunks))
@@ -273,7 +273,7 @@ def tally_rows(sample: Sample, taus: Floats, claim: Claim, threads: int, pause: 
 
 
 @kernel
-def _judge(
+def judge_vertices(
     X: Floats,
     bases: Integers,
     taus: Floats,
@@ -304,4 +304,6 @@ def _judge(
 
 def judge(sample: Sample, taus: Floats, bases: Integers, tally: Tally) -> tuple[Marks, Marks]:
     """For each quantile, whether its vertex is proved optimal, and whether an edge from it is level."""
-    return _judge(sample.X, bases, taus, sample.total, sample.whitening.inverse, sample.tolerance, *tally)
+    return judge_vertices(
+        sample.X, bases, taus, sample.total, sample.whitening.inverse, sample.tolerance, *tally
+    )

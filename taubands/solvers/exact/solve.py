@@ -14,7 +14,8 @@ from taubands.solvers.exact.certificate import Tally, claim_planes, claim_vertic
 from taubands.solvers.exact.interior_point import interior_point
 from taubands.solvers.exact.preprocessing import Preprocessor, Problem, Stall, solve_whole
 from taubands.solvers.exact.screen import Anchor
-from taubands.solvers.exact.walk import middle_of, outward, walk
+from taubands.solvers.exact.small import solve_small
+from taubands.solvers.exact.walk import FEW_COLUMNS, middle_of, outward, walk
 from taubands.solvers.sample.rows import rounding_of_residual, row_fit
 from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import Sample
@@ -80,7 +81,16 @@ def _each_alone(
 def solve_exactly(method: str, problem: Problem, taus: Floats, threads: int, progress: Progress) -> Solution:
     """The optimum at each of the sorted `taus`, or SolverError."""
     bases = np.zeros((len(taus), problem.sample.X.shape[1]), np.int64)  # a stall leaves these, which fail
-    if method == "exact":
+    if method == "exact" and problem.anchor is None and bases.shape[1] <= FEW_COLUMNS:
+        X, y, w, (whitener, inverse, _), total, _, tolerance, shake = problem.sample
+        *found, proved = solve_small(
+            X, y, w, whitener, inverse, total, tolerance, shake, taus, middle_of(taus), bases
+        )
+        for _ in taus:
+            progress.advance()
+        if proved:
+            return Solution(*found)
+    elif method == "exact":
         _along_grid(problem, taus, bases, threads, progress)
     else:
         _each_alone(method, problem, taus, bases, threads, progress)

@@ -22,7 +22,7 @@ from taubands.solvers.sample.rows import inner, times
 from taubands.solvers.sample.working import Sample, score_at, tie_break_at
 
 _MEMORY = 6  # fits that the trend is taken from; with fewer, their own noise spoils the guess
-_FEW_COLUMNS = 20
+FEW_COLUMNS = 20
 ROWS_PER_RUN = 4_000_000  # screened between two reports of progress
 
 
@@ -173,7 +173,7 @@ def walk(
     solver: Preprocessor, taus: Floats, start: Floats, progress: Progress, guide: Floats | None = None
 ) -> tuple[Floats, Integers]:
     """The shaken planes and the bases at taus[1:], given the plane at taus[0]."""
-    if solver.screen is None and solver.k <= _FEW_COLUMNS:
+    if solver.screen is None and solver.k <= FEW_COLUMNS:
         return _walk_whole(solver, taus[1:], start, progress)
     J, n, k = len(taus), solver.n, solver.k
     scores, gaps = ndtri(taus), np.abs(taus - np.concatenate([taus[:1], taus[:-1]]))

@@ -137,15 +137,20 @@ def _finish(sums: Floats, listed: Floats, order: Integers, count: float) -> Floa
     return found
 
 
-def residual_scales(rounds: Rounds[Block], pilot: Sample, planes: Floats, n: int, count: float) -> Floats:
-    """The scale for each plane, in n rows that stand for `count` observations. `pilot` has some."""
+def residual_scales(
+    rounds: Rounds[Block], pilot: Sample, planes: Floats, n: int, count: float, name: str = "densities"
+) -> Floats:
+    """The scale for each plane, in n rows that stand for `count` observations. `pilot` has some of them.
+
+    `name` is that of the step of the job that this is part of.
+    """
 
     def choose_bins() -> Arrays:
         scales = histogram_scales(Residuals(pilot, planes).probe())
         return {"planes": planes, "scales": scales, "bins": min(max(n // 8, 8), 2048)}
 
-    request = rounds.once("densities/bins", choose_bins)
-    sums = rounds.total("densities/histogram", _sum_histogram, lambda: request)["sums"]
+    request = rounds.once(f"{name}/bins", choose_bins)
+    sums = rounds.total(f"{name}/histogram", _sum_histogram, lambda: request)["sums"]
     wanted = quartile_bins(sums, float(count))[0]
-    listed = rounds.joined("densities/listed", _list_wanted, lambda: request | {"wanted": wanted})["listed"]
+    listed = rounds.joined(f"{name}/listed", _list_wanted, lambda: request | {"wanted": wanted})["listed"]
     return _finish(sums, listed, listed[:, 2].argsort(), float(count))

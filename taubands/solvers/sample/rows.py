@@ -4,10 +4,19 @@ import hashlib
 from typing import Any
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-from taubands.compute.kernels import BLOCK, EPSILON, Floats, Integers, Marks, kernel, prefetch, subkernel
+from taubands.compute.kernels import (
+    BLOCK,
+    EPSILON,
+    Floats,
+    Integers,
+    Marks,
+    kernel,
+    prefetch,
+    subkernel,
+    trailing_zeros,
+)
 
 GOLDEN = 0x9E3779B97F4A7C15 - 2**64
 _MIX_1 = 0xBF58476D1CE4E5B9 - 2**64

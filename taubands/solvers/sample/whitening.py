@@ -187,14 +187,19 @@ def whiten(gram: Floats, n: int) -> Whitening | None:
 
 
 @subkernel
-def _median_in_place(values: Floats, count: int) -> float:
-    for a in range(1, count):  # insertion sort: there are about a hundred
-        value, place = values[a], a
-        while place > 0 and values[place - 1] > value:
-            values[place] = values[place - 1]
-            place -= 1
-        values[place] = value
-    return float(values[(count - 1) // 2])
+def _median(values: Floats, count: int) -> float:
+    """The lower median of the first `count`: the least value with half of them at or under it.
+
+    There are about a hundred, so counting in vector units is faster than sorting.
+    """
+    low, high = -np.inf, np.inf
+    for a in range(count):
+        if low < values[a] < high:
+            under = 0
+            for b in range(count):
+                under += values[b] <= values[a]
+            low, high = (low, values[a]) if under > (count - 1) // 2 else (values[a], high)
+    return float(high)
 
 
 @kernel
@@ -204,7 +209,7 @@ def centre_and_scale(values: Floats) -> tuple[float, float]:
     probe = np.empty(min(n, _PROBE_ROWS))
     for a in range(len(probe)):
         probe[a] = values[a * n // len(probe)]
-    centre = _median_in_place(probe, len(probe))
+    centre = _median(probe, len(probe))
     for stride in (max(n // len(probe), 1), 1):
         count = 0
         for i in range(0, n, stride):
@@ -212,7 +217,7 @@ def centre_and_scale(values: Floats) -> tuple[float, float]:
                 probe[count] = abs(values[i] - centre)
                 count += 1
         if count >= 5 or (count > 0 and stride == 1):
-            return centre, _median_in_place(probe, count)
+            return centre, _median(probe, count)
     return centre, 0.0
 
 

@@ -107,16 +107,20 @@ def null_losses(y: Floats, w: Floats, taus: Floats) -> Floats:
     """The loss of the best constant at each quantile."""
     if (w == w[0]).all():
         y = np.sort(y)
+        under = w[0] * np.arange(1.0, len(y) + 1)
+        over = under[::-1]
     else:
         order = np.argsort(y)
         y, w = y[order], w[order]
-    # Summing gap by gap, from each end, keeps one huge value from swamping the rest.
-    gaps, under, over = np.diff(y), np.cumsum(w), np.cumsum(w[::-1])[::-1]
+        under, over = np.cumsum(w), np.cumsum(w[::-1])[::-1]
     places = np.minimum(np.searchsorted(under, taus * under[-1]), len(y) - 1)
-    below, above = np.zeros((2, len(y)))
-    np.cumsum(gaps * under[:-1], out=below[1:])
-    np.cumsum((gaps * over[1:])[::-1], out=above[-2::-1])
-    return (1 - taus) * below[places] + taus * above[places]  # type: ignore[no-any-return]
+    cuts, back = np.unique(np.append(places, 0), return_inverse=True)
+    # Summing gap by gap, from each end, keeps one huge value from swamping the rest.
+    gaps = np.diff(y, append=y[-1])
+    below = np.cumsum(np.append(0.0, np.add.reduceat(gaps * under, cuts)))
+    gaps[:-1] *= over[1:]
+    above = np.cumsum(np.add.reduceat(gaps, cuts)[::-1])[::-1]
+    return np.asarray((1 - taus) * below[back[:-1]] + taus * above[back[:-1]])
 
 
 def first_shake(coding: Coding, centre: float, scale: float) -> float:
