@@ -113,17 +113,25 @@ def jobs(options):
 
 
 def start(options):
-    """Whole commands on the Engel data. An empty cache of kernels stands for a new install."""
+    """Whole commands on the Engel data: after `pip install`, with no compiled kernel, and later."""
     ours = [sys.executable, "-m", "taubands", "fit", ENGEL, "foodexp ~ income"]
     with tempfile.TemporaryDirectory() as folder:
         run = partial(
             subprocess.run, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": folder}
         )
-        first = seconds_for(partial(run, ours), 1)[0]
+        cold = seconds_for(partial(run, ours), 1)[0]
         later, theirs = in_turn(
             (partial(run, ours), 1), (partial(run, ["Rscript", "-e", ENGEL_IN_R, ENGEL]), 1), 11
         )
-    print(f"taubands fit: {first:.1f} s the first time, then {later:.2f} s; R's script: {theirs:.2f} s\n")
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "source"), Path(folder, "installed")
+        run = partial(subprocess.run, check=True, capture_output=True)
+        run(["git", "clone", Path(__file__).parents[1], source])
+        install = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, source]
+        build = seconds_for(partial(run, install), 1)[0]
+        first = seconds_for(partial(run, ours, cwd=target), 1)[0]
+    print(f"pip install: {build:.0f} s without the dependencies, and the first `taubands fit` {first:.1f} s.")
+    print(f"With no compiled kernel: {cold:.1f} s. Later: {later:.2f} s. R's script: {theirs:.2f} s.\n")
 
 
 def draw_chart(rows, path):

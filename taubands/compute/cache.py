@@ -20,6 +20,7 @@ from uuid import uuid4
 import numpy as np
 
 _CHECKSUM_BYTES = 32
+_BUILT = Path(__file__).with_name("built")  # where `setup.py` leaves the kernels of a wheel
 
 
 def _hashed(*parts: object) -> str:
@@ -53,8 +54,8 @@ def sources_of(function: Callable[..., Any]) -> frozenset[str]:
 
 
 class KernelFiles:
-    """Those of one `function`. They are written to `folder`, and also read from beside its source, where an
-    install may have left them. `compiler` holds the files and the versions that decide how it is compiled.
+    """Those of one `function`. They are written to `folder`, and also read from where the package's build
+    left them. `compiler` holds the files and the versions that decide how it is compiled.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class KernelFiles:
         self._function = function
         self._compiler = compiler
         self._folder = folder and Path(folder)
-        self._folders = list(dict.fromkeys(filter(None, [self._folder, source.parent / "__pycache__"])))
+        self._folders = list(filter(None, [self._folder, _BUILT]))
         self._name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
 
     @cached_property

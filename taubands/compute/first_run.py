@@ -1,4 +1,4 @@
-"""The first fit after an install compiles its kernels, and a second core can do half of them."""
+"""Compiling in a helper process: beside the first fit after an install, and while a worker is idle."""
 
 import os
 import subprocess
@@ -8,15 +8,15 @@ from contextlib import contextmanager, suppress
 
 from taubands.compute.machine import usable_cores
 
-_HELPER = "taubands.inference.warm"
 _PATIENCE = 60  # seconds
 
 
-def _start_helper() -> subprocess.Popen[bytes] | None:
-    if usable_cores() > 1 and sys.executable and not getattr(sys, "frozen", False):
+def start_helper(*module_and_flags: str) -> subprocess.Popen[bytes] | None:
+    """A helper only fills the cache, so its failure costs time alone."""
+    if sys.executable and not getattr(sys, "frozen", False):
         quiet = subprocess.DEVNULL
         with suppress(OSError):
-            command = [sys.executable, "-P", "-m", _HELPER]
+            command = [sys.executable, "-P", "-m", *module_and_flags]
             return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet, env=_same_package())
     return None
 
@@ -28,8 +28,8 @@ def _same_package() -> dict[str, str]:
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """Around the first fit. The helper only fills the cache, so its failure costs time alone."""
-    helper = _start_helper()
+    """Around the first fit, a second core compiles half of its kernels."""
+    helper = start_helper("taubands.inference.warm") if usable_cores() > 1 else None
     try:
         yield
         if helper:

@@ -11,6 +11,7 @@ import numba
 from numba.core import cgutils as cgutils
 from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
@@ -22,6 +23,13 @@ _COMPILER = (
 )
 
 
+def compiler_and_processor() -> str:
+    """What compiled code depends on, apart from its source."""
+    return repr(
+        (sys.implementation.cache_tag, _COMPILER[1], cpu_target.target_context.codegen().magic_tuple())
+    )
+
+
 @cache
 def _announce_compiling() -> None:
     """Once, and only to a person."""
@@ -30,7 +38,7 @@ def _announce_compiling() -> None:
         print(notice, file=sys.stderr, flush=True)
 
 
-def _cache_folder(function: Callable[..., Any]) -> str | None:
+def cache_folder(function: Callable[..., Any]) -> str | None:
     """Where Numba would cache, which honours NUMBA_CACHE_DIR. None if no folder can be written to."""
     try:
         return str(CompileResultCacheImpl(function).locator.get_cache_path())
@@ -42,7 +50,7 @@ class _Cache(NullCache):  # type: ignore[misc]
     """What a dispatcher asks of its cache. Numba's own checks only the file of the kernel itself."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.folder = _cache_folder(function)
+        self.folder = cache_folder(function)
         self.files = KernelFiles(function, self.folder, _COMPILER)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

@@ -1,12 +1,17 @@
 """Compiling every kernel, or loading it from the cache, before the first job needs it."""
 
+import hashlib
+import sys
 import tempfile
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from taubands.compute.numba_internals import cache_folder, compiler_and_processor
 from taubands.limits import Limits
 from taubands.pipeline.local import LocalWorkspace
 from taubands.solvers.warm import warm_rare_paths
@@ -38,5 +43,29 @@ def warm_up(every_analysis: bool = False) -> None:
     warm_rare_paths(np.column_stack([np.ones(_ROWS), x]), y)
 
 
-if __name__ == "__main__":
+@cache
+def _receipt() -> Path | None:
+    """The file that says that every analysis is compiled, from these sources and for this machine."""
+    digest = hashlib.sha256(compiler_and_processor().encode())
+    for package in ("compute", "solvers", "inference", "analyses"):
+        for source in sorted((Path(__file__).parents[1] / package).rglob("*.py")):
+            digest.update(source.read_bytes())
+    folder = cache_folder(warm_up)
+    return Path(folder, f"warm-{digest.hexdigest()[:16]}.nbc") if folder else None
+
+
+def has_more_to_compile() -> bool:
+    """False too where no cache can be written, since compiling ahead would then serve nobody."""
+    receipt = _receipt()
+    return receipt is not None and not receipt.exists()
+
+
+def _compile_every_analysis() -> None:
     warm_up(every_analysis=True)
+    if receipt := _receipt():
+        with suppress(OSError):
+            receipt.touch()
+
+
+if __name__ == "__main__":
+    warm_up() if "--plain" in sys.argv else _compile_every_analysis()

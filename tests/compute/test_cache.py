@@ -58,9 +58,9 @@ def test_a_file_that_cannot_be_read_or_written_is_a_miss(load, tmp_path):
     assert not list(tmp_path.rglob("*.partial"))
 
 
-def test_kernels_of_an_install_serve_beside_a_cache_folder_of_older_ones(load, tmp_path, monkeypatch):
+def test_the_kernels_of_a_build_serve_beside_a_cache_folder_of_older_ones(load, tmp_path, monkeypatch):
     load(5)
-    installed = list((tmp_path / "__pycache__").glob("*.nb?"))
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path / "data"))
+    built = (tmp_path / "__pycache__").rename(tmp_path / "built")
+    monkeypatch.setattr("taubands.compute.cache._BUILT", built)
     assert [load(3), load(5)] == [(6, True), (10, False)]
-    assert all(path.exists() for path in installed)
+    assert len(list(built.glob("*.nbc"))) == 2
