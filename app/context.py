@@ -8,6 +8,7 @@ from fastapi import Depends, Header, Path, Request
 
 from app.concurrency import ConcurrencyLimit
 from app.metrics import Metrics
+from app.ranges import RecentFiles
 from app.watching import Watcher
 from taubands.service.settings import Settings
 from taubands.service.store.store import Store
@@ -22,6 +23,7 @@ class Context:
         self.store, self.settings = store, store.settings
         self.watcher = Watcher(store, is_stopping)
         self.metrics = Metrics(store)
+        self.recent_files = RecentFiles()
         self._readers = ConcurrencyLimit(store.settings.readers)
         self._reporters = ConcurrencyLimit(4)
         self.large_requests = ConcurrencyLimit(store.settings.large_requests)

@@ -7,6 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from taubands.service.store.database import key
 from taubands.service.store.records import UNFINISHED
 from taubands.service.store.store import Store
 
@@ -39,6 +40,7 @@ class _StoreCollector(Collector):
         up = GaugeMetricFamily("taubands_store_up", "Whether Redis takes writes.")
         try:
             survey, counts = self._store.leases.survey(), self._store.database.fields("metrics")
+            undeleted = self._store.database.redis.scard(key("undeleted"))
         except redis.RedisError:
             up.add_metric([], 0)
             yield up
@@ -51,6 +53,14 @@ class _StoreCollector(Collector):
             "taubands_postponed_parts", "Parts that wait for the file store.", survey.postponed_parts
         )
         yield GaugeMetricFamily("taubands_running_parts", "Parts under a lease.", survey.running_parts)
+        yield GaugeMetricFamily(
+            "taubands_undeleted", "Datasets and jobs with files that could not be removed.", undeleted
+        )
+        yield CounterMetricFamily(
+            "taubands_delete_failures",
+            "Failed tries to remove files.",
+            float(counts.get("delete_failures", 0)),
+        )
         yield from _job_metrics({name: float(value) for name, value in counts.items()})
 
 

@@ -4,8 +4,9 @@ import logging
 import re
 import secrets
 import time
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
+from fastapi.routing import APIRoute
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -19,6 +20,8 @@ from app.openapi import ANY_BYTES, is_binary
 logger = logging.getLogger("app.requests")
 _PROBES = ("/healthz", "/readyz", "/metrics")
 _METHODS = ("GET", "HEAD", "POST", "DELETE")
+_MOST_UNKNOWN = 20
+_LONGEST_NAME = 40
 
 
 def _with_one_prefer(scope: Scope) -> list[tuple[bytes, bytes]]:
@@ -28,7 +31,22 @@ def _with_one_prefer(scope: Scope) -> list[tuple[bytes, bytes]]:
     return [*others, (b"prefer", wishes.encode("latin-1"))] if wishes else others
 
 
+def _unknown_parameters(request: Request) -> list[str]:
+    """The query's names that the route does not read. To refuse them would break released callers."""
+    route = request.scope.get("route")
+    if not request.scope["query_string"] or not isinstance(route, APIRoute):
+        return []
+    if request.method not in (route.methods or ()):
+        return []
+    known = {field.alias for field in route.dependant.query_params}
+    known |= {parameter["name"] for parameter in (route.openapi_extra or {}).get("parameters", ())}
+    return [name for name in request.query_params if name not in known]
+
+
 def _adapt(headers: MutableHeaders, request: Request, status: int) -> None:
+    if unknown := _unknown_parameters(request):
+        names = (quote(name[:_LONGEST_NAME], safe="") for name in unknown[:_MOST_UNKNOWN])
+        headers["taubands-unknown-parameters"] = ", ".join(names)[:1000].rstrip()
     if location := headers.get("location"):
         # Only a path, since a proxy may have changed the scheme and the host. A redirect's has the prefix.
         relative = urlsplit(location)._replace(scheme="", netloc="").geturl()

@@ -26,11 +26,13 @@ _STATUS_OF_CODE = {
     "foreign_host": 403,
     "foreign_origin": 403,
     "path_not_allowed": 403,
+    "precondition_failed": 412,
     "request_too_large": 413,
     "upload_too_large": 413,
     "decompressed_too_large": 413,
     "reader_memory": 413,
     "storage_quota": 413,
+    "range_not_satisfiable": 416,
     "too_many_jobs": 429,
     "no_worker": 503,
 }
@@ -39,6 +41,14 @@ _HEADERS_OF_STATUS = {
     429: {"Retry-After": "5"},
     503: {"Retry-After": "1"},
 }
+
+
+class RangeError(TaubandsError):
+    """A `Range` that holds none of a file's `size` bytes."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(f"The range holds none of the file's {size:,} bytes.", "range_not_satisfiable")
+        self.size = size
 
 
 class Problem(BaseModel):
@@ -104,6 +114,8 @@ def respond(request: Request, error: BaseException) -> Response:
     headers = dict(_HEADERS_OF_STATUS.get(problem.status, {}))
     if problem.code == "job_not_finished":
         headers["Retry-After"] = "1"
+    if isinstance(error, RangeError):
+        headers["Content-Range"] = f"bytes */{error.size}"
     if problem.status == 405:
         headers["Allow"] = ", ".join(_allowed_methods(request))
     return Response(problem.model_dump_json(), problem.status, headers, MEDIA_TYPE)
@@ -138,6 +150,7 @@ _MEANINGS = {
     404: "There is no such job or dataset under this key's name.",
     409: "The job or dataset is not in a state that allows this.",
     413: "A size limit or the storage quota would be exceeded.",
+    416: "The `Range` holds none of the file's bytes.",
     422: "A field or the data cannot be used; `pointer` says which field.",
     429: "Too many jobs are unfinished. See `Retry-After`.",
     503: "A part of the service is away. See `Retry-After`.",

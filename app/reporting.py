@@ -1,7 +1,6 @@
 """What can be had from a job that has succeeded."""
 
 import io
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import IO, Literal
@@ -17,7 +16,7 @@ from taubands.report.attached import Attached, parquet_bytes
 from taubands.report.exports import export_covariances, export_draws, export_table
 from taubands.report.figures.fan import make_fan
 from taubands.report.figures.plots import render_fan, render_plot
-from taubands.report.groups import fitted_groups, group_place
+from taubands.report.groups import group_place
 from taubands.report.predict.new_rows import rows_to_frame, table_to_frame
 from taubands.report.predict.predicting import Predicting, check_file
 from taubands.report.predict.predictions import FileOptions, PredictionTask, json_bytes
@@ -28,6 +27,7 @@ from taubands.result import ResultDocument
 from taubands.service.store.blobs import open_blob
 from taubands.service.store.errors import ConflictError, NotFoundError
 from taubands.service.store.records import JobRecord, JobRequest
+from taubands.service.store.results import StoredResult
 from taubands.service.store.store import Store
 from taubands.spec import parse
 
@@ -49,7 +49,6 @@ MEDIA_TYPES = {
 }
 # A band from draws costs about this many replicates for the time of one predicted value.
 _REPLICATES_PER_VALUE = 100
-_CHUNK_BYTES = 2**18
 
 RowsRequest = PredictionRequest | DistributionRequest
 
@@ -73,13 +72,6 @@ def stored_predictions(store: Store, job: JobRecord) -> IO[bytes]:
     return open_blob(store.files, reference)
 
 
-def chunks(file: IO[bytes], span: range) -> Iterator[bytes]:
-    with file:
-        file.seek(span.start)
-        for start in span[::_CHUNK_BYTES]:
-            yield file.read(min(_CHUNK_BYTES, span.stop - start))
-
-
 class Outputs:
     """Those of a fit, or of its `group`."""
 
@@ -89,23 +81,26 @@ class Outputs:
             raise ConflictError(message, "prediction_job")
         _require_success(job)
         self._store, self._job, self._group = store, job, group
-
-    @cached_property
-    def _whole(self) -> ResultDocument:
-        return ResultDocument.model_validate_json(self._store.jobs.result_json(self._job.id))
+        self._stored = StoredResult(store.jobs, job.id)
 
     @cached_property
     def _document(self) -> ResultDocument:
-        whole = self._whole
-        return whole if self._group is None else fitted_groups(whole)[group_place(whole, self._group)]
+        return self._stored.document if self._group is None else self._stored.group(self._group)
+
+    @property
+    def _parsed(self) -> ResultDocument:
+        """For a reply that holds every group."""
+        return self._stored.parsed if self._group is None else self._document
 
     def _attached(self, for_bands: bool = True) -> Attached:
-        """Unless it is `for_bands`, only large tables call for reading it."""
-        fits = fitted_groups(self._document).values() or [self._document]
-        if not for_bands and all(table.columns is not None for fit in fits for table in fit.tables):
+        """Unless it is `for_bands`, only large tables call for reading it. A group's is read on use."""
+        document = self._document
+        if not (for_bands or document.groups or any(table.columns is None for table in document.tables)):
             return Attached()
-        attached = Attached.from_arrays(self._store.jobs.result_arrays(self._job.id))
-        return attached if self._group is None else attached.of_group(group_place(self._whole, self._group))
+        attached = self._stored.attached()
+        if self._group is None:
+            return attached
+        return attached.of_group(group_place(self._stored.document, self._group))
 
     def result(
         self, form: ResultFormat, table: str | None, quantiles: list[float] | None, terms: list[str] | None
@@ -123,7 +118,7 @@ class Outputs:
             case "text":
                 return f"{summarise(self._document, quantiles, terms)}\n".encode()
             case "zip":
-                write_archive(buffer := io.BytesIO(), self._document, self._attached())
+                write_archive(buffer := io.BytesIO(), self._parsed, self._attached())
                 return buffer.getvalue()
         return paper_table(self._document, form, quantiles, terms).encode()
 
@@ -131,7 +126,7 @@ class Outputs:
         if self._document.groups:
             raise InputError(f"Each group has its own {name}. Choose a `group`.", "group_required", "/group")
         if name not in (arrays := self._attached().matrices()):
-            kept = all(notice.code != "arrays_not_kept" for notice in self._whole.warnings)
+            kept = all(notice.code != "arrays_not_kept" for notice in self._stored.document.warnings)
             reason = f"they come from {methods}" if kept else "those of all its groups were too large to keep"
             raise ConflictError(f"This job has no {name}: {reason}.", f"no_{name}")
         return arrays[name]

@@ -99,6 +99,7 @@ class Job(BaseModel):
     time_limit_seconds: float = Field(description="How long it may run.")
     retries: int = Field(description="Parts that were run again after a fault.")
     error: Problem | None = Field(description="Why it failed.")
+    warnings: list[Notice] | None = added("What the service noticed about its dataset. Absent if nothing.")
     webhook: Delivery | None = Field(description="The state of its webhook.")
     metadata: dict[str, JsonValue] = Field(description="The caller's own notes, unchanged.")
 
@@ -118,6 +119,7 @@ class Job(BaseModel):
             time_limit_seconds=record.time_limit_ms / 1000,
             retries=record.retries,
             error=Problem.of(record.error) if record.error else None,
+            warnings=record.warnings,
             webhook=Delivery(url=url, status=record.webhook_status, attempts=attempts) if url else None,
             metadata=record.spec.metadata,
         )

@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field
 from standardwebhooks import Webhook
 
 from app.schemas import Job
+from taubands.client.connection import retry_after
 from taubands.errors import InputError
 from taubands.service.settings import Settings
 from taubands.service.store.outages import noted_outage
@@ -20,6 +21,7 @@ from taubands.service.store.store import Store
 
 logger = logging.getLogger(__name__)
 _DELAYS = (1, 5, 30, 120, 600, 3600, 4 * 3600, 18 * 3600)
+_LONGEST_DELAY = 24 * 3600
 _TIMEOUT_SECONDS = 10
 _AT_ONCE = 32
 
@@ -93,13 +95,14 @@ async def _attempt(store: Store, client: httpx.AsyncClient, job_id: str) -> None
         job = await to_thread.run_sync(store.jobs.find, job_id)
         if job is None:
             return
-        answer = await _send(client, job, store.settings)
+        answer, asked_delay = await _send(client, job, store.settings)
         status: WebhookStatus = "pending" if job.webhook_attempts < len(_DELAYS) else "failed"
         if answer.startswith("2"):
             status = "delivered"
         elif answer in ("410", "not allowed"):
             status = "failed"
-        delay = _DELAYS[job.webhook_attempts] if status == "pending" else 0
+        scheduled = _DELAYS[job.webhook_attempts] if status == "pending" else 0
+        delay = min(max(scheduled, asked_delay), _LONGEST_DELAY)
         await to_thread.run_sync(store.jobs.settle_webhook, job_id, status, delay)
         level = logging.INFO if status == "delivered" else logging.WARNING
         logger.log(level, "webhook tried", extra={"job_id": job_id, "answer": answer, "status": status})
@@ -107,8 +110,8 @@ async def _attempt(store: Store, client: httpx.AsyncClient, job_id: str) -> None
         _note(error)
 
 
-async def _send(client: httpx.AsyncClient, record: JobRecord, settings: Settings) -> str:
-    """The HTTP status of the answer, or why there was none."""
+async def _send(client: httpx.AsyncClient, record: JobRecord, settings: Settings) -> tuple[str, float]:
+    """The HTTP status of the answer, or why there was none; and the seconds of its `Retry-After`."""
     assert record.webhook_url is not None
     assert record.webhook_secret is not None
     job, now, message_id = Job.of(record), datetime.now(UTC), f"msg_{record.id}"
@@ -127,10 +130,10 @@ async def _send(client: httpx.AsyncClient, record: JobRecord, settings: Settings
             response = await client.send(request, stream=True, follow_redirects=False)
             await response.aclose()
     except InputError:
-        return "not allowed"
+        return "not allowed", 0
     except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
-        return _explain(error)
-    return str(response.status_code)
+        return _explain(error), 0
+    return str(response.status_code), retry_after(response)
 
 
 def _explain(error: BaseException) -> str:

@@ -1,23 +1,31 @@
 """Real servers on loopback that fail on request: S3, and Redis with a replica."""
 
 import os
+import re
+import shutil
 import socket
 import subprocess
+import tempfile
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 
 import boto3
+import httpx
 import redis
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import WSGIRequestHandler, make_server
+from werkzeug.wrappers import Request
 
 from benchmarks.harness import RedisServer, free_port, stop, until
 
 _ERRORS = {403: "AccessDenied", 404: "NoSuchKey", 500: "InternalError", 503: "ServiceUnavailable"}
 # Longer than s3fs and Polars wait for an answer.
 _SILENT_SECONDS = 35
+_KEYS = {"aws_access_key_id": "test", "aws_secret_access_key": "test-secret"}
+_HOP_HEADERS = ("connection", "date", "expect", "server", "transfer-encoding")
 
 
 class _Quiet(WSGIRequestHandler):
@@ -25,31 +33,99 @@ class _Quiet(WSGIRequestHandler):
         pass
 
 
-class FaultyS3:
-    """moto, with one bucket. `fault(method, path)` may give a status to answer, `"reset"` or `"timeout"`.
-
-    `variables` point every client at it and at nothing else.
-    """
+class Minio(ExitStack):
+    """A MinIO server on loopback, as a WSGI application that passes each request on unchanged."""
 
     def __init__(self) -> None:
+        super().__init__()
+        folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="minio-")))
+        self.port = free_port()
+        command = [shutil.which("minio"), "server", folder / "data", "--address", f"127.0.0.1:{self.port}"]
+        command += ["--certs-dir", folder / "certs", "--quiet"]
+        # Only these variables, so that it asks no other host for updates or anything else.
+        variables = {
+            "HOME": str(folder),
+            "MINIO_ROOT_USER": _KEYS["aws_access_key_id"],
+            "MINIO_ROOT_PASSWORD": _KEYS["aws_secret_access_key"],
+            "MINIO_UPDATE": "off",
+            "MINIO_CALLHOME_ENABLE": "off",
+            "MINIO_BROWSER": "off",
+        }
+        process = subprocess.Popen(command, env=variables, stdout=subprocess.DEVNULL)
+        self.callback(process.wait)
+        self.callback(process.kill)
+        until(lambda: process.poll() is not None or self._is_ready())
+        assert process.poll() is None, "MinIO did not start"
+
+    def _is_ready(self) -> bool:
+        with suppress(httpx.TransportError):
+            return httpx.get(f"http://127.0.0.1:{self.port}/minio/health/cluster", trust_env=False).is_success
+        return False
+
+    def __call__(self, environ: dict, start_response: Callable) -> list[bytes]:
+        request = Request(environ)
+        headers = {name: value for name, value in request.headers if name.lower() not in _HOP_HEADERS}
+        with closing(HTTPConnection("127.0.0.1", self.port, timeout=60)) as connection:
+            connection.request(request.method, environ["RAW_URI"], request.get_data(), headers)
+            reply = connection.getresponse()
+            kept = [(name, value) for name, value in reply.getheaders() if name.lower() not in _HOP_HEADERS]
+            start_response(f"{reply.status} {reply.reason}", kept)
+            return [reply.read()]
+
+
+class FaultyS3(ExitStack):
+    """One bucket on MinIO, or on moto if `minio` is not on the PATH or TAUBANDS_TEST_S3 is `moto`.
+
+    `fault(method, path)` may give a status to answer, `"reset"`, `"timeout"`, or `"refuse"` for a delete
+    that fails key by key. `variables` point every client at the server and at nothing else. With
+    `behind`, this is a second address for that one's bucket, over TLS if there is a `certificate`.
+    """
+
+    def __init__(
+        self, behind: "FaultyS3 | None" = None, certificate: tuple[Path, Path] | None = None
+    ) -> None:
+        super().__init__()
         self.fault: Callable[[str, str], object] = lambda *_: None
-        self._moto, self._closing = create_backend_app("s3"), threading.Event()
-        self._server = make_server("127.0.0.1", 0, self._answer, threaded=True, request_handler=_Quiet)
-        endpoint = f"http://127.0.0.1:{self._server.server_port}"
-        keys = {"aws_access_key_id": "test", "aws_secret_access_key": "test"}
-        self.client = boto3.client("s3", endpoint_url=endpoint, region_name="us-east-1", **keys)
-        self.variables = {name.upper(): value for name, value in keys.items()} | {
-            "AWS_ENDPOINT_URL": endpoint,
-            "AWS_ENDPOINT_URL_S3": endpoint,
+        if behind:
+            self.backend = behind.backend
+        elif shutil.which("minio") and os.getenv("TAUBANDS_TEST_S3") != "moto":
+            self.backend = self.enter_context(Minio())
+        else:
+            self.backend = create_backend_app("s3")
+        server = make_server(
+            "127.0.0.1", 0, self._answer, threaded=True, request_handler=_Quiet, ssl_context=certificate
+        )
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        self.callback(server.server_close)
+        self.callback(server.shutdown)
+        self._closing = threading.Event()
+        self.callback(self._closing.set)
+        self.endpoint = f"{'https' if certificate else 'http'}://127.0.0.1:{server.server_port}"
+        self.client = behind.client if behind else self.connect("s3")
+        self.variables = {name.upper(): value for name, value in _KEYS.items()} | {
+            "AWS_ENDPOINT_URL": self.endpoint,
+            "AWS_ENDPOINT_URL_S3": self.endpoint,
             "AWS_REGION": "us-east-1",
             "AWS_DEFAULT_REGION": "us-east-1",
             "AWS_EC2_METADATA_DISABLED": "true",
         }
+        if not behind:
+            self.client.create_bucket(Bucket="bucket")
+
+    def connect(self, service: str):
+        client = boto3.client(service, endpoint_url=self.endpoint, region_name="us-east-1", **_KEYS)
+        return self.enter_context(closing(client))
 
     def _answer(self, request: dict, start_response: Callable):
         fault = self.fault(request["REQUEST_METHOD"], f"{request['PATH_INFO']}?{request['QUERY_STRING']}")
+        self.last_authorization = request.get("HTTP_AUTHORIZATION")
         if not fault:
-            return self._moto(request, start_response)
+            return self.backend(request, start_response)
+        if fault == "refuse":
+            keys = re.findall(r"<Key>.*?</Key>", Request(request).get_data(as_text=True))
+            errors = "".join(f"<Error>{key}<Code>AccessDenied</Code></Error>" for key in keys)
+            start_response("200 OK", [("Content-Type", "application/xml")])
+            return [f"<DeleteResult>{errors}</DeleteResult>".encode()]
         if fault in _ERRORS:
             request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
             start_response(f"{fault} {_ERRORS[fault]}", [("Content-Type", "application/xml")])
@@ -68,17 +144,6 @@ class FaultyS3:
         for path in filter(Path.is_file, folder.rglob("*")):
             key = f"{prefix}/{path.relative_to(folder)}"
             self.client.put_object(Bucket="bucket", Key=key, Body=path.read_bytes())
-
-    def __enter__(self) -> "FaultyS3":
-        threading.Thread(target=self._server.serve_forever, args=(0.02,), daemon=True).start()
-        self.client.create_bucket(Bucket="bucket")
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._closing.set()
-        self.client.close()
-        self._server.shutdown()
-        self._server.server_close()
 
 
 class Relay:

@@ -9,12 +9,9 @@ import threading
 import time
 import warnings
 from contextlib import suppress
-from typing import Any
 
 import redis
 from celery.exceptions import SecurityWarning
-from celery.worker import state
-from celery.worker.consumer import Consumer
 
 from taubands.service.logs import configure_logging
 from taubands.service.settings import load_settings
@@ -23,7 +20,8 @@ from taubands.service.store.leases import WORKER_LOST
 from taubands.service.store.queue import make_celery
 from taubands.service.store.store import Store
 from worker.cache import Cache
-from worker.tasks import WORKER_ID_VARIABLE, Loader
+from worker.celery_internals import run_worker, stop_consuming
+from worker.tasks import START_FAILED, WORKER_ID_VARIABLE, Loader
 
 logger = logging.getLogger(__name__)
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS")
@@ -35,12 +33,6 @@ _CELERY_SETTINGS = {
     "worker_enable_remote_control": False,
     "broker_channel_error_retry": True,
 }
-
-
-class PromptConsumer(Consumer):  # type: ignore[misc]
-    def ensure_connected(self, connection: Any) -> Any:
-        """Celery's own pauses grow to 30 s, for which a worker would sit idle after an outage."""
-        return connection.ensure_connection(interval_start=1, interval_step=0, callback=state.maybe_shutdown)
 
 
 def _pid(holder: str) -> int:
@@ -76,18 +68,19 @@ class Pool:
                 logger.warning("pool process died", extra={"job_id": leases.give_back(holder, WORKER_LOST)})
                 leases.withdraw(holder)
 
-    def handle_signals(self, *_: object) -> None:
+    def handle_signals(self) -> None:
         """In place of Celery's handlers, which would wait for a part however long it takes."""
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT):
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGQUIT, START_FAILED):
             signal.signal(number, self._begin_shutdown)
 
-    def _begin_shutdown(self, *_: object) -> None:
-        state.should_stop = 0  # Take no more messages.
+    def _begin_shutdown(self, number: int, _: object) -> None:
         if not self._stopping.is_set():
             self._stopping.set()
-            threading.Thread(target=self._shut_down, name="shutdown").start()
+            exit_code = 1 if number == START_FAILED else 0
+            stop_consuming(exit_code)
+            threading.Thread(target=self._shut_down, args=[exit_code], name="shutdown").start()
 
-    def _shut_down(self) -> None:
+    def _shut_down(self, exit_code: int) -> None:
         """Running parts get a moment to finish. The rest go back to the queue, at no cost in tries."""
         leases, deadline = self._store.leases, time.monotonic() + self._store.settings.shutdown_seconds
         holders: set[str] = set()
@@ -103,7 +96,7 @@ class Pool:
         for holder in holders:
             with suppress(ProcessLookupError):
                 os.kill(_pid(holder), signal.SIGKILL)
-        os._exit(0)
+        os._exit(exit_code)
 
 
 def main() -> None:
@@ -119,16 +112,15 @@ def main() -> None:
     celery = make_celery(settings.required_redis_url(), loader=Loader)
     celery.conf.update(_CELERY_SETTINGS)
     warnings.simplefilter("ignore", SecurityWarning)  # As root, it recommends an option that we lack.
-    worker = celery.Worker(
+    exit_code = run_worker(
+        celery,
+        pool.handle_signals,
         hostname=f"taubands@{worker_id}",
         concurrency=settings.workers,
-        consumer_cls=PromptConsumer,
         quiet=True,
         redirect_stdouts=False,
         without_gossip=True,
         without_mingle=True,
         without_heartbeat=True,
     )
-    worker.install_platform_tweaks = pool.handle_signals
-    worker.start()
-    raise SystemExit(worker.exitcode)
+    raise SystemExit(exit_code)

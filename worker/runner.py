@@ -11,6 +11,7 @@ from taubands.pipeline.parts import FIRST_PART, FanOut, Finished
 from taubands.pipeline.steps import run_part
 from taubands.service.store.errors import ConflictError
 from taubands.service.store.files import DISK_FULL, is_disk_full, is_storage_fault
+from taubands.service.store.growth import growth_warnings
 from taubands.service.store.leases import Lease
 from taubands.service.store.records import DatasetRecord, Failure, JobRecord
 from taubands.service.store.store import Store
@@ -92,9 +93,12 @@ def _run(store: Store, lease: Lease, heartbeat: Heartbeat, afterwards: ExitStack
             outcome = run_part(lease.part, job.spec.model_copy(deep=True), workspace)
         else:
             outcome = predict_dataset(store, job.prediction, workspace)
+    warnings = []
     if isinstance(outcome, Finished) and dataset.sources:
         store.datasets.check(dataset)
-    if not workspace.commit(outcome):
+        warnings = growth_warnings(dataset)
+        outcome.result.warnings[:0] = warnings
+    if not workspace.commit(outcome, warnings):
         return "stopped"
     if isinstance(outcome, FanOut):
         survey = patiently(store.leases.survey)

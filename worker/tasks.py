@@ -22,6 +22,8 @@ from taubands.service.store.queue import TASK
 from taubands.service.store.store import Store
 
 WORKER_ID_VARIABLE = "_TAUBANDS_WORKER_ID"
+# What a pool process that cannot start sends to the main process, which then exits with 1.
+START_FAILED = signal.SIGUSR1
 _NICENESS = 5
 logger = logging.getLogger(__name__)
 
@@ -57,13 +59,15 @@ def _load_kernels() -> None:
 
 
 def _prepare(**_: Any) -> None:
-    started, parent, store = time.monotonic(), os.getppid(), _store()
+    started = time.monotonic()
+    parent = os.getppid()
     try:
+        store = _store()
         _load_kernels()
         import worker.runner  # noqa: F401
     except Exception:  # Celery would carry on with a process that can run nothing.
-        logger.exception("kernels failed to load")
-        os.kill(parent, signal.SIGTERM)
+        logger.exception("pool process failed to start")
+        os.kill(parent, START_FAILED)
         os._exit(1)
     gc.freeze()
     os.nice(_NICENESS)  # The API and Redis answer promptly beside a busy pool.

@@ -9,12 +9,14 @@ from typing import Any
 import polars as pl
 from numpy.typing import NDArray
 
+from taubands.errors import Notice
 from taubands.pipeline.parts import RESULT_FILE, Finished, Outcome
 from taubands.service.store.blobs import encode_arrays, put_blob, read_arrays
 from taubands.service.store.files import Chunk
-from taubands.service.store.jobs import RESULT, RESULT_ARRAYS, job_folder
+from taubands.service.store.jobs import RESULT_ARRAYS, job_folder
 from taubands.service.store.leases import Lease
 from taubands.service.store.records import DatasetRecord
+from taubands.service.store.results import encode_result
 from taubands.service.store.store import Store
 from worker.cache import Cache
 from worker.heartbeat import Heartbeat, patiently
@@ -76,8 +78,8 @@ class PartWorkspace:
         self._drop(f"part:{name}")
         self._discarded.add(f"part:{name}")
 
-    def commit(self, outcome: Outcome) -> bool:
-        """False if the lease had ended."""
+    def commit(self, outcome: Outcome, warnings: Sequence[Notice] = ()) -> bool:
+        """False if the lease had ended. The `warnings` of a job that finishes go on its record."""
         if self._used_cache:
             self._cache.trim()
         size = self._put_result(outcome) if isinstance(outcome, Finished) else None
@@ -86,7 +88,7 @@ class PartWorkspace:
         # are left to the housekeeper.
         saved, self._saved = self._saved, {}
         freed = patiently(
-            lambda: self._store.leases.finish(self._lease, saved, self._discarded, fan_out, size)
+            lambda: self._store.leases.finish(self._lease, saved, self._discarded, fan_out, size, warnings)
         )
         self._unused += freed or ()
         return freed is not None
@@ -103,11 +105,12 @@ class PartWorkspace:
 
     def _put_result(self, finished: Finished) -> int:
         self._drop_all()
-        arrays = encode_arrays(finished.attached.to_arrays())
-        document = finished.result.model_dump_json().encode()
-        self._put(RESULT_ARRAYS, arrays, _INLINE_RESULT_ARRAY_BYTES)
-        self._put(RESULT, [document], _INLINE_RESULT_BYTES)
-        size = len(document) + sum(map(len, arrays))
+        size = 0
+        for blob, chunks in encode_result(finished.result, finished.attached).items():
+            self._put(
+                blob, chunks, _INLINE_RESULT_ARRAY_BYTES if blob == RESULT_ARRAYS else _INLINE_RESULT_BYTES
+            )
+            size += sum(map(len, chunks))
         if finished.file is not None:
             size, path = size + finished.file.stat().st_size, self._new_path()
             self._store.files.adopt(finished.file, path)

@@ -1,16 +1,17 @@
 """The current files of a Delta table, as `deltalake` reads them from its log."""
 
-import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 import polars as pl
 
 from taubands.errors import InputError
+from taubands.service.store import s3
 from taubands.service.store.files import is_remote, is_storage_fault
 from taubands.service.store.records import Layout
-from taubands.service.store.sources import endpoint_options, layout_of
+from taubands.service.store.sources import layout_of
 
 # Features that leave a table's rows as its Parquet files hold them. The last three are checked for use.
 _HARMLESS = {
@@ -25,6 +26,7 @@ _HARMLESS = {
 
 @dataclass(frozen=True)
 class Snapshot:
+    version: int
     layout: Layout
     partitions: dict[str, dict[str, str | None]]
     """The partition values of each file, by its path, in the order of the paths."""
@@ -36,7 +38,9 @@ def read_snapshot(url: str) -> Snapshot:
     except ImportError:
         message = f"{url} is a Delta table, and the service lacks its `delta` extra: pip install deltalake"
         raise InputError(message, "unsupported_table") from None
-    location, options = (quote(url, ":/="), _s3_options()) if is_remote(url) else (url, None)
+    # deltalake decodes the escapes even of a plain path.
+    location = quote(url, ":/=") if is_remote(url) else Path(url).as_uri()
+    options = s3.delta_options() if is_remote(url) else None
     try:
         return _snapshot(url, DeltaTable(location, storage_options=options))
     except InputError:
@@ -48,19 +52,6 @@ def read_snapshot(url: str) -> Snapshot:
         raise InputError(
             f"The log of the Delta table {url} cannot be read: {reason}", "unsupported_table"
         ) from None
-
-
-def _s3_options() -> dict[str, str]:
-    """The credentials that s3fs has, so that `deltalake` looks for none of its own."""
-    import botocore.session
-
-    session = botocore.session.get_session()
-    options = endpoint_options()
-    if credentials := session.get_credentials():
-        key, secret, token = credentials.get_frozen_credentials()[:3]
-        options |= {"aws_access_key_id": key, "aws_secret_access_key": secret, "aws_session_token": token}
-    options["aws_region"] = os.getenv("AWS_REGION") or session.get_config_variable("region") or "us-east-1"
-    return {name: value for name, value in options.items() if value}
 
 
 def _unread_features(table: Any) -> list[str]:
@@ -92,7 +83,7 @@ def _snapshot(url: str, table: Any) -> Snapshot:
         _resolve(url, path): {name: values[name][row] for name in names}
         for row, path in enumerate(files["path"])
     }
-    return Snapshot(layout, dict(sorted(partitions.items())))
+    return Snapshot(table.version(), layout, dict(sorted(partitions.items())))
 
 
 def _resolve(url: str, reference: str) -> str:

@@ -3,10 +3,9 @@
 import re
 from collections.abc import Iterable
 
-from app.registering.places import children
 from taubands.errors import InputError
+from taubands.service.store.listing import DELTA_LOG, children
 
-DELTA_LOG = "_delta_log"
 _DELTA = "Delta Lake"
 _SIGNS = {
     _DELTA: DELTA_LOG,

@@ -15,10 +15,12 @@ from taubands.wording import quoted_list
 _MISSING = ("__HIVE_DEFAULT_PARTITION__", "")
 _KINDS: dict[str, pl.DataType] = {
     r"-?\d+": pl.Int64(),
-    r"-?\d+(\.\d+([eE][-+]?\d+)?)?": pl.Float64(),
+    r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?": pl.Float64(),
     r"\d{4}-\d\d-\d\d": pl.Date(),
     r"true|false": pl.Boolean(),
 }
+# Zeros in front mark a code, such as 02134. Two digits, as in `month=01`, are a padded number.
+_CODE = re.compile(r"-?0\d\d+(?![-\d])")
 
 
 def _is_partition(step: str) -> bool:
@@ -49,10 +51,14 @@ def partition_types(sources: list[Source], in_files: Mapping[str, object]) -> di
 def _type_of(texts: list[str | None]) -> pl.DataType:
     """The first type that takes every value and keeps them apart, as `7` and `007` must stay."""
     distinct = set(texts)
+    if any(text and _CODE.match(text) for text in distinct):
+        return pl.String()
     for pattern, kind in _KINDS.items():
         if all(text is None or re.fullmatch(pattern, text, re.ASCII) for text in distinct):
             try:
-                if typed(list(distinct), kind).n_unique() == len(distinct):
+                values = typed(list(distinct), kind)
+                overflows = kind.is_float() and values.is_infinite().any()
+                if values.n_unique() == len(distinct) and not overflows:
                     return kind
             except pl.exceptions.PolarsError:
                 pass

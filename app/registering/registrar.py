@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from app.registering.delta import read_snapshot
-from app.registering.formats import DELTA_LOG, refuse_enclosing_table, refuse_tables
+from app.registering.formats import refuse_enclosing_table, refuse_tables
 from app.registering.partitions import partition_of, partition_types
-from app.registering.places import Places, children, is_hidden, walk
+from app.registering.places import Places
 from app.schemas import Registration
 from taubands.errors import InputError, LimitError, Notice
 from taubands.limits import Limits
 from taubands.service.store.files import ABSENT, file_info, is_remote, is_storage_fault
-from taubands.service.store.records import Layout, Source
+from taubands.service.store.listing import DELTA_LOG, children, holds_rows, is_hidden, walk
+from taubands.service.store.records import Layout, Origin, Source
 from taubands.service.store.sources import layout_of, scan_files, scan_sources, stamps
 from taubands.tables.info import ReadAs, TableInfo
 from taubands.tables.ingest import describe
@@ -31,11 +32,13 @@ class Registrar:
     limits: Limits
     sources: list[Source] = field(default_factory=list)
     layout: Layout | None = None
+    origin: Origin = field(default_factory=Origin)
     _passed_over: list[str] = field(default_factory=list)
     _commit_markers: bool = False
     _checked: set[str] = field(default_factory=set)
 
     def describe(self, request: Registration) -> TableInfo:
+        self.origin = Origin(paths=request.paths, hive_partitioning=request.hive_partitioning)
         self._find(request.paths)
         try:
             warnings = self._lay_out(request.hive_partitioning) + self._warnings()
@@ -90,12 +93,14 @@ class Registrar:
         if file_info(url):
             folder, _, name = url.rpartition("/")
             return {url: partition_of(folder, name)}
+        self.origin.folders.append(url)
         if DELTA_LOG in children(url):
             log = self.places.admit(f"{url}/{DELTA_LOG}")
             for name in () if is_remote(log) else children(log):  # Any of them may be a link.
                 self.places.admit(f"{log}/{name}")
             snapshot = read_snapshot(url)
             self.layout = snapshot.layout
+            self.origin.delta_version = snapshot.version
             return snapshot.partitions
         return self._list_folder(url)
 
@@ -111,7 +116,7 @@ class Registrar:
             name = path.rpartition("/")[2]
             if is_hidden(name):
                 self._commit_markers |= name.startswith(("_started_", "_committed_"))
-            elif name.endswith(".parquet") and size:
+            elif holds_rows(path, size):
                 taken[f"{url}/{path}"] = partition_of(url, path)
             else:
                 self._passed_over.append(path)

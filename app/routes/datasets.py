@@ -10,6 +10,7 @@ from app.registering.places import Places
 from app.registering.registrar import Registrar
 from app.schemas import Cursor, Dataset, DatasetPage, Limit, Registration
 from app.uploads import Upload, parse_options, scratch_folder
+from taubands.service.store.errors import ConflictError
 from taubands.service.store.records import DatasetRecord, new_id
 from taubands.tables.info import ReadOptions
 from taubands.tables.ingest import ingest
@@ -72,6 +73,23 @@ async def register_dataset(
     return _created(call, record, response)
 
 
+@router.post("/{dataset_id:dataset}/refresh", status_code=201, responses=documented(404, 409, 422))
+async def refresh_dataset(
+    call: Caller, dataset_id: DatasetId, response: Response, idempotency_key: IdempotencyKey = None
+) -> Dataset:
+    """Register a dataset's paths again, as a new dataset of what is there now. The old one stays as it is."""
+    old = await run_in_threadpool(call.store.datasets.get, call.owner, dataset_id)
+    if old.origin is None:
+        reason = (
+            "was registered by a release that kept no record of its paths. Register them again"
+            if old.sources
+            else "was uploaded. Upload the new file"
+        )
+        raise ConflictError(f"This dataset {reason}.", "not_refreshable")
+    body = Registration(paths=old.origin.paths, name=old.name, hive_partitioning=old.origin.hive_partitioning)
+    return await register_dataset(call, body, response, idempotency_key)
+
+
 def _register(call: Call, body: Registration, idempotency_key: str | None) -> DatasetRecord:
     datasets, registrar = call.store.datasets, Registrar(Places(call.store, call.owner), call.settings.limits)
     scoped_key = idempotency_key and digest("dataset", idempotency_key)
@@ -86,6 +104,7 @@ def _register(call: Call, body: Registration, idempotency_key: str | None) -> Da
         info=info,
         sources=registrar.sources,
         layout=registrar.layout,
+        origin=registrar.origin,
         idempotency_key=scoped_key,
         fingerprint=fingerprint,
     )

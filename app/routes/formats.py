@@ -1,4 +1,7 @@
-"""`/result.csv` for `/result?format=csv`, and so on. A generated client reads one type from each route."""
+"""`/result.csv` for `/result?format=csv`, and so on. A generated client reads one type from each route.
+
+Each GET of a result also answers HEAD, with which a reader of Parquet asks for a file's size.
+"""
 
 import inspect
 from typing import Any, get_args
@@ -44,3 +47,7 @@ for _route in results.router.routes:
     if isinstance(_route, APIRoute):
         for _form in _forms_beside_json(_route):
             _add(_route, _form)
+
+for _route in [*results.router.routes, *router.routes]:
+    if isinstance(_route, APIRoute) and _route.methods == {"GET"}:
+        router.add_api_route(_route.path, _route.endpoint, methods=["HEAD"], include_in_schema=False)

@@ -1,9 +1,8 @@
 import io
-import re
+from collections.abc import Callable
 from typing import Annotated, get_args
 
 from fastapi import APIRouter, Header, Query, Response
-from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from app.bodies import JsonRoute
@@ -11,13 +10,13 @@ from app.context import Call, Caller, IdempotencyKey, JobId, Prefer
 from app.openapi import files
 from app.problems import documented
 from app.questions import DistributionRequest, FanRequest, PredictionJobRequest, PredictionRequest
+from app.ranges import ranged_response, reads_in_parts
 from app.reporting import (
     MEDIA_TYPES,
     Outputs,
     PlotFormat,
     PredictionFormat,
     ResultFormat,
-    chunks,
     stored_predictions,
 )
 from app.routes import jobs
@@ -37,6 +36,7 @@ _FORMAT = Query(alias="format", description="The form of the reply.")
 _TABLES = [MEDIA_TYPES["csv"], MEDIA_TYPES["parquet"]]
 _FIGURES = [MEDIA_TYPES[form] for form in get_args(PlotFormat)]
 _PARQUET = files(MEDIA_TYPES["parquet"])
+_PARQUET |= {206: _PARQUET[200]} | documented(416)
 SUFFIXES = {"text": "txt", "markdown": "md", "latex": "tex"}
 
 Group = Annotated[str | None, Query(description="For a job with `by`: only the group of this level.")]
@@ -59,6 +59,16 @@ def _headers(form: str, job_id: str, subject: str) -> dict[str, str]:
 
 def _file(content: bytes, form: str, job_id: str, subject: str) -> Response:
     return Response(content, media_type=MEDIA_TYPES[form], headers=_headers(form, job_id, subject))
+
+
+async def _parquet(call: Call, render: Callable[[], bytes], job_id: str, subject: str) -> Response:
+    request = call.request
+    name = (request.scope["path"], request.scope["query_string"])
+    file = await call.context.report(
+        lambda: call.context.recent_files.get(name, render, keep=reads_in_parts(request))
+    )
+    headers = _headers("parquet", job_id, subject)
+    return ranged_response(request, io.BytesIO(file.content), file.tag, MEDIA_TYPES["parquet"], headers)
 
 
 @router.get(
@@ -91,24 +101,24 @@ async def get_result(
     run = run_in_threadpool if form == "json" and group is None else call.context.report
     subject = table if table in STANDARD_TABLES else "table"
     named = table if "table" in call.request.query_params else None
+    if form == "parquet":
+        return await _parquet(call, lambda: outputs.result(form, named, quantile, term), job_id, subject)
     content = await run(lambda: outputs.result(form, named, quantile, term))
-    return _file(content, form, job_id, subject if form in ("csv", "parquet") else "result")
+    return _file(content, form, job_id, subject if form == "csv" else "result")
 
 
-@router.get("/draws", response_class=Response, responses=files(MEDIA_TYPES["parquet"]) | documented(422))
+@router.get("/draws", response_class=Response, responses=_PARQUET | documented(422))
 async def get_draws(call: Caller, job_id: JobId, group: Group = None) -> Response:
     """The bootstrap draws, as Parquet."""
     outputs = await _outputs(call, job_id, group=group)
-    return _file(await call.context.report(outputs.draws), "parquet", job_id, "draws")
+    return await _parquet(call, outputs.draws, job_id, "draws")
 
 
-@router.get(
-    "/covariances", response_class=Response, responses=files(MEDIA_TYPES["parquet"]) | documented(422)
-)
+@router.get("/covariances", response_class=Response, responses=_PARQUET | documented(422))
 async def get_covariances(call: Caller, job_id: JobId, group: Group = None) -> Response:
     """The covariance matrix at each quantile, as Parquet, for `kernel`, `nid` and `iid` errors."""
     outputs = await _outputs(call, job_id, group=group)
-    return _file(await call.context.report(outputs.covariances), "parquet", job_id, "covariances")
+    return await _parquet(call, outputs.covariances, job_id, "covariances")
 
 
 @router.get("/plot", response_class=Response, responses=files(*_FIGURES) | documented(422))
@@ -184,28 +194,18 @@ async def submit_prediction_job(
     return jobs._reply(await awaited_job(call, job.id, prefer), prefer, response)
 
 
-@router.get("/predictions", response_class=Response, responses=_PARQUET | {206: _PARQUET[200]})
+@router.get("/predictions", response_class=Response, responses=_PARQUET)
 async def get_predictions(
     call: Caller,
     job_id: JobId,
     prefer: Prefer = None,
     span: Annotated[
-        str, Header(alias="Range", description="`bytes=FIRST-LAST`, for a part of the file.")
+        str,
+        Header(alias="Range", description="`bytes=FIRST-LAST` or `bytes=-LENGTH`, for a part of the file."),
     ] = "",
 ) -> Response:
     """The Parquet file that a prediction job wrote: a row for each input row and quantile or threshold."""
     file = await run_in_threadpool(stored_predictions, call.store, await awaited_job(call, job_id, prefer))
-    size, headers = file.seek(0, io.SEEK_END), _headers("parquet", job_id, "predictions")
-    part = _bytes_asked(span, size)
-    if part:
-        headers["Content-Range"] = f"bytes {part.start}-{part.stop - 1}/{size}"
-    headers |= {"Accept-Ranges": "bytes", "Content-Length": str(len(part) or size)}
-    return StreamingResponse(
-        chunks(file, part or range(size)), 206 if part else 200, headers, MEDIA_TYPES["parquet"]
-    )
-
-
-def _bytes_asked(header: str, size: int) -> range:
-    """Empty for any other form of range, which HTTP lets a server answer with the whole."""
-    found = re.fullmatch(r"bytes=([0-9]{1,18})-([0-9]{0,18})", header)
-    return range(int(found[1]), min(int(found[2] or size) + 1, size)) if found else range(0)
+    headers = _headers("parquet", job_id, "predictions")
+    # A job writes its file once, so its id serves as the file's tag.
+    return ranged_response(call.request, file, job_id, MEDIA_TYPES["parquet"], headers)

@@ -181,6 +181,29 @@ class Client:
                 timeout=self._long_timeout,
             )
 
+    def register(
+        self,
+        paths: FilePath | Sequence[FilePath],
+        *,
+        name: str | None = None,
+        hive_partitioning: bool = False,
+        idempotency_key: str | None = None,
+    ) -> Dataset:
+        """Make a dataset of Parquet files, folders or a Delta table that the service can read in place."""
+        listed = [paths] if isinstance(paths, str | os.PathLike) else paths
+        body = {"paths": list(map(os.fspath, listed)), "name": name, "hive_partitioning": hive_partitioning}
+        return self._post_dataset("v1/datasets/register", idempotency_key, json=body)
+
+    def refresh(self, dataset: Dataset | str, *, idempotency_key: str | None = None) -> Dataset:
+        """A new dataset of what a registered one's paths hold now. The old one stays as it is."""
+        return self._post_dataset(_path("datasets", dataset, "refresh"), idempotency_key)
+
+    def _post_dataset(self, path: str, key: str | None, **options: Any) -> Dataset:
+        headers = _key_header(key)
+        return self._connection.read(
+            Dataset, "POST", path, headers=headers, timeout=self._long_timeout, **options
+        )
+
     def submit(
         self,
         dataset: Dataset | str,

@@ -115,10 +115,16 @@ def _base_url(url: str) -> httpx.URL:
 
 def _delay(outcome: httpx.Response | httpx.RequestError, attempt: int) -> float:
     backoff = min(_LONGEST_DELAY, _FIRST_DELAY * 2.0 ** min(attempt, 10)) * random.uniform(0.5, 1)
-    asked = outcome.headers.get("Retry-After", "") if isinstance(outcome, httpx.Response) else ""
+    return max(backoff, retry_after(outcome)) if isinstance(outcome, httpx.Response) else backoff
+
+
+def retry_after(response: httpx.Response) -> float:
+    """The seconds that a reply asks us to wait, as a number or a date; 0 if it does not."""
+    asked = response.headers.get("Retry-After", "")
     try:
         if asked.isdecimal():
-            return max(backoff, float(asked))
-        return max(backoff, (parsedate_to_datetime(asked) - datetime.now(UTC)).total_seconds())
-    except (TypeError, ValueError):
-        return backoff
+            return float(asked)
+        moment = parsedate_to_datetime(asked)
+        return max(0.0, (moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)).total_seconds())
+    except (OverflowError, ValueError):
+        return 0.0

@@ -47,6 +47,7 @@ class Job(_Reply):
     finished_at: datetime | None
     expires_at: datetime | None
     error: Problem | None
+    warnings: list[Notice] = Field([], exclude_if=lambda warnings: not warnings)
     metadata: dict[str, JsonValue]
 
     @property

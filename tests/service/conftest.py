@@ -1,3 +1,5 @@
+import os
+import shutil
 import subprocess
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -92,6 +94,8 @@ def bench(bare_server, tmp_path):
 def s3_server():
     from benchmarks.faults import FaultyS3
 
+    if os.getenv("CI") and not shutil.which("minio"):
+        pytest.fail("minio is not installed")
     with FaultyS3() as server:
         yield server
 

@@ -86,6 +86,7 @@ def certificate(folder, name):
         "-nodes",
     ]
     command += ["-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1", "-days", "1"]
+    command += ["-addext", "basicConstraints=critical,CA:FALSE"]  # Or Polars would refuse it for a server.
     pair = folder / f"{name}.pem", folder / f"{name}.key"
     subprocess.run([*command, "-out", pair[0], "-keyout", pair[1]], check=True, capture_output=True)
     return pair
@@ -97,6 +98,8 @@ class Receiver(BaseHTTPRequestHandler):
         self.server.calls.append((self.path, dict(self.headers), body))
         self.send_response(self.server.answers.pop(0))
         self.send_header("Location", "/elsewhere")
+        for name, value in getattr(self.server, "extra_headers", {}).items():
+            self.send_header(name, value)
         self.end_headers()
 
     def log_message(self, *_):

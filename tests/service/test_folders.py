@@ -114,6 +114,29 @@ def test_partition_folders_become_typed_columns_on_request(lake):
     assert lake.refusal("loose.parquet", hive_partitioning=True).pointer == "/hive_partitioning"
 
 
+@pytest.mark.parametrize("lake", ["disk"], indirect=True)
+@pytest.mark.parametrize(
+    ("texts", "values"),
+    [
+        (["02134", "10001"], ["02134", "10001"]),
+        (["007.5", "1.5"], ["007.5", "1.5"]),
+        (["01", "12"], [1, 12]),
+        (["1e-7", "2.5E3", "3"], [1e-7, 2500.0, 3.0]),
+        (["0.001", ".5"], [0.001, 0.5]),
+        (["1e999", "1"], ["1e999", "1"]),
+    ],
+)
+def test_a_partition_value_keeps_its_meaning(lake, texts, values):
+    lake.write(*(f"k={text}/part.parquet" for text in texts))
+    assert set(lake.register(hive_partitioning=True)[1]["k"]) == set(values)
+
+
+def test_a_delta_folders_name_may_look_like_an_escape(lake):
+    write_deltalake(str(lake.folder / "plain"), ROWS)
+    (lake.folder / "plain").rename(lake.folder / "a%20b")
+    lake.holds(ROWS, "a%20b")
+
+
 def test_a_partition_column_that_the_files_hold_too_is_read_once(lake):
     table = ROWS.with_columns(group=pl.col("x") % 2)
     table.write_parquet(lake.folder, partition_by="group")

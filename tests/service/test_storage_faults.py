@@ -124,11 +124,11 @@ def test_files_that_cannot_be_removed_now_go_later(s3_bench, s3):
     store.jobs.delete(job)
     s3.fault = failing(403)
     store.datasets.delete(s3_bench.dataset)
-    with pytest.raises(PermissionError):
-        Housekeeper(store).tidy()
-    s3.fault = failing(None)
     Housekeeper(store).tidy()
-    assert store.files.names("jobs") == []
+    s3.fault = failing(None)
+    assert store.files.names("jobs") == [job]
+    Housekeeper(store).tidy()
+    assert store.files.names("jobs") == store.files.names("datasets") == []
 
 
 @pytest.mark.parametrize("losses", [2, 3])

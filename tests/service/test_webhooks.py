@@ -1,12 +1,16 @@
 import threading
+import time
+from email.utils import formatdate
 from http.server import ThreadingHTTPServer
 
 import pytest
 from standardwebhooks import Webhook
 
 from app.webhooks import check_url
+from benchmarks.harness import until
 from taubands.errors import InputError
 from taubands.service.settings import Settings
+from taubands.service.store.database import key
 from tests.service.support import ENGEL_MODEL, QUICK, SECRET, Receiver, problem, settled
 
 
@@ -37,6 +41,20 @@ def test_a_failure_is_announced_and_a_410_ends_the_attempts(service, engel, rece
     assert settled(service, job)["status"] == "failed"
     ((_, headers, body),) = receiver.calls
     assert Webhook(SECRET).verify(body, headers)["type"] == "job.failed"
+
+
+@pytest.mark.parametrize(
+    ("asked", "seconds"), [("900", 900), ("a date", 900), ("9" * 400, 86_400)], ids=range(3)
+)
+def test_a_receivers_retry_after_is_followed_for_up_to_a_day(service, engel, receiver, asked, seconds):
+    receiver.answers = [429]
+    date = formatdate(time.time() + seconds, usegmt=True)
+    receiver.extra_headers = {"Retry-After": date if asked == "a date" else asked}
+    job = service.run(engel, ENGEL_MODEL, webhook=receiver.webhook, **QUICK)
+    until(lambda: service.job(job)["webhook"]["attempts"])
+    due = service.store.database.redis.zscore(key("webhooks"), job) / 1000
+    service.http.delete(f"/v1/jobs/{job}")
+    assert due - time.time() == pytest.approx(seconds, abs=60)
 
 
 def test_no_host_is_allowed_by_default(guarded, receiver):

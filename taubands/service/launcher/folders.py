@@ -1,12 +1,15 @@
 """Under a read-only root, what the libraries write goes to the data folder."""
 
+import hashlib
 import os
 import shutil
 import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
+_UNUSED_SECONDS = 30 * 86_400
 
 
 def _is_writable(folder: Path) -> bool:
@@ -26,7 +29,7 @@ def relocate_unwritable_folders(data_dir: Path) -> None:
     """Sets variables, which the API and the workers inherit."""
 
     def relocate(variable: str, name: str) -> Path:
-        (folder := data_dir / name).mkdir(exist_ok=True)
+        (folder := data_dir / name).mkdir(parents=True, exist_ok=True)
         os.environ[variable] = str(folder)
         return folder
 
@@ -39,9 +42,29 @@ def relocate_unwritable_folders(data_dir: Path) -> None:
     if kernels := os.getenv("NUMBA_CACHE_DIR"):
         # Numba does not even read a cache that it cannot write, so an image's compiled kernels are copied.
         if not _is_writable(Path(kernels)):
-            _copy_missing(Path(kernels), relocate("NUMBA_CACHE_DIR", "kernels"))
+            copy = relocate("NUMBA_CACHE_DIR", f"kernels/{_fingerprint(Path(kernels))}")
+            _copy_missing(Path(kernels), copy)
+            _remove_unused_beside(copy)
     elif not _is_writable(_PACKAGE / "__pycache__") and not _is_writable(cache / "numba"):
         relocate("NUMBA_CACHE_DIR", "kernels")
+
+
+def _fingerprint(kernels: Path) -> str:
+    """Each image gets a copy of its own, or an earlier image's would hide its kernels."""
+    digest = hashlib.sha256()
+    for index in sorted(kernels.glob("*/*.nbi")):
+        with suppress(OSError):
+            digest.update(bytes(index.relative_to(kernels)) + index.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _remove_unused_beside(copy: Path) -> None:
+    """Not at once, since containers of the earlier image may still be running."""
+    with suppress(OSError):
+        os.utime(copy)
+        for other in copy.parent.iterdir():
+            if time.time() - other.stat().st_mtime > _UNUSED_SECONDS:
+                shutil.rmtree(other, ignore_errors=True)
 
 
 def _copy_missing(source: Path, target: Path) -> None:

@@ -7,11 +7,16 @@ import sys
 import tempfile
 from typing import NoReturn
 
+import redis
+
 from taubands.errors import InputError
+from taubands.service.launcher.authorities import share_authorities
 from taubands.service.launcher.folders import relocate_unwritable_folders
 from taubands.service.settings import Settings, is_loopback
 from taubands.service.store.address import Address
-from taubands.service.store.files import Files
+from taubands.service.store.database import Database
+from taubands.service.store.files import Files, is_remote
+from taubands.service.store.outages import EXPLANATIONS, outage_cause
 
 
 def command(package: str, *arguments: str) -> list[str]:
@@ -33,13 +38,22 @@ def prepare_role(settings: Settings) -> None:
     except OSError as error:
         message = f"Cannot write in the data folder {settings.data_dir}: {error.strerror}."
         raise InputError(message, "invalid_setting") from None
-    Files(settings)
+    places = [Files(settings).root, *(prefix for _, prefix in settings.register_prefixes)]
+    if any(map(is_remote, places)):
+        share_authorities(settings.data_dir)
     relocate_unwritable_folders(settings.data_dir)
 
 
 def check_role(settings: Settings) -> None:
-    settings.required_redis_url()
+    redis_url = settings.required_redis_url()
     prepare_role(settings)
+    database = Database(redis_url)
+    try:
+        with database.redis:
+            database.check_not_clustered()
+    except redis.RedisError as error:  # The role itself waits out any other fault, and logs it.
+        if outage_cause(error) == "cluster":
+            raise InputError(EXPLANATIONS["cluster"], "invalid_setting") from None
 
 
 def listen(settings: Settings) -> socket.socket:

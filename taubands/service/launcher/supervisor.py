@@ -151,7 +151,7 @@ def _start_roles(supervisor: _Supervisor, listener: int, url: str, redis_url: st
                 database.check_rights()
             except redis.RedisError as error:
                 cause = outage_cause(error)
-                if cause in (None, "login", "acl", "database"):  # Waiting would not help.
+                if cause in (None, "login", "acl", "database", "cluster"):  # Waiting would not help.
                     reason = EXPLANATIONS.get(str(cause), "The server is not a usable Redis.")
                     raise InputError(f"{reason} It says: {error}", "invalid_setting") from None
                 if cause not in said:

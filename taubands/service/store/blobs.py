@@ -2,13 +2,17 @@
 
 import io
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from taubands.service.store.files import Chunk, Files
+from taubands.service.store.files import Chunk, Files, is_remote
+
+_MOST_REMOTE_READS = 32
 
 
 def put_blob(files: Files, path: str, chunks: Sequence[Chunk], inline_bytes: int) -> bytes:
@@ -20,6 +24,24 @@ def put_blob(files: Files, path: str, chunks: Sequence[Chunk], inline_bytes: int
 
 def open_blob(files: Files, reference: bytes) -> IO[bytes]:
     return io.BytesIO(reference[1:]) if reference.startswith(b"=") else files.open(reference[1:].decode())
+
+
+class BlobRanges:
+    """Reads parts of a blob. After many of them, one request to S3 for the whole is the quicker."""
+
+    def __init__(self, files: Files, reference: bytes) -> None:
+        self._files = files
+        self._content = reference[1:] if reference.startswith(b"=") else None
+        self._path = reference[1:].decode() if self._content is None else ""
+        self._reads = 0
+
+    def read(self, start: int, stop: int) -> bytes:
+        self._reads += 1
+        if self._content is None and self._reads > _MOST_REMOTE_READS and is_remote(self._files.root):
+            self._content = self._files.read(self._path)
+        if self._content is None and start < stop:
+            return self._files.read_range(self._path, start, stop)
+        return (self._content or b"")[start:stop]
 
 
 def _raw(array: NDArray[Any]) -> memoryview:
@@ -43,3 +65,18 @@ def read_arrays(files: Files, reference: bytes) -> dict[str, NDArray[Any]]:
             if file.readinto(_raw(array)) != array.nbytes:  # type: ignore[attr-defined]
                 raise OSError("A stored array file is shorter than its header says.")
     return arrays
+
+
+def array_readers(blob: BlobRanges, layout_bytes: int) -> dict[str, Callable[[], NDArray[Any]]]:
+    """For each array of a blob whose first line takes `layout_bytes`, a function that reads it alone."""
+
+    def read(start: int, stop: int, dtype: str, shape: list[int]) -> NDArray[Any]:
+        return np.frombuffer(bytearray(blob.read(start, stop)), dtype).reshape(shape)
+
+    readers: dict[str, Callable[[], NDArray[Any]]] = {}
+    start = layout_bytes
+    for name, dtype, shape in json.loads(blob.read(0, layout_bytes))["arrays"]:
+        stop = start + np.dtype(dtype).itemsize * math.prod(shape)
+        readers[name] = partial(read, start, stop, dtype, shape)
+        start = stop
+    return readers

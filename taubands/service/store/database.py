@@ -44,8 +44,13 @@ class Database:
     def fields(self, *steps: str) -> dict[str, str]:
         return decode_fields(self.redis.hgetall(key(*steps)))
 
+    def check_not_clustered(self) -> None:
+        """A cluster refuses one command for keys of two slots. Asking so needs no further rights."""
+        self.redis.exists(key("queue"), key("names"))
+
     def check_rights(self) -> None:
-        """Raise if an ACL denies a command, which would otherwise show only when a job needs it."""
+        """Raise if the server denies a command, which would otherwise show only when a job needs it."""
+        self.check_not_clustered()
         commands = [command.replace("K", key("queue")).split() for command in COMMANDS.split(",")]
         if denied := self.run("find_denied", commands=commands).get("denied"):
             raise redis.exceptions.NoPermissionError(f"This user may not run: {', '.join(denied)}")

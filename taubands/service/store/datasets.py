@@ -1,19 +1,16 @@
 """Datasets: a record in Redis, and Parquet in the file store or wherever it was registered."""
 
-import logging
 from pathlib import Path
 
 import polars as pl
 
 from taubands.errors import TaubandsError
 from taubands.service.store.catalog import Catalog
+from taubands.service.store.deletions import tracked_removal
 from taubands.service.store.errors import ConflictError
-from taubands.service.store.files import is_storage_fault
 from taubands.service.store.records import DatasetRecord
 from taubands.service.store.sources import check_unchanged, scan_files, scan_sources
 from taubands.tables.ingest import as_stored
-
-logger = logging.getLogger(__name__)
 
 
 def dataset_file(dataset_id: str) -> str:
@@ -31,10 +28,10 @@ class Datasets(Catalog[DatasetRecord]):
         try:
             stored = self._add(record)
         except TaubandsError:
-            self._remove_file(record.id)
+            self.tidy(record.id)
             raise
         if stored.id != record.id:
-            self._remove_file(record.id)
+            self.tidy(record.id)
         return stored
 
     def delete(self, record: DatasetRecord) -> None:
@@ -42,16 +39,14 @@ class Datasets(Catalog[DatasetRecord]):
             raise ConflictError(
                 f"The unfinished job {job_id} uses this dataset. Wait for it, or cancel it.", "dataset_in_use"
             )
-        self._remove_file(record.id)
+        if record.sources is None:
+            self.tidy(record.id)
 
-    def _remove_file(self, dataset_id: str) -> None:
-        """No record names it, so what the storage refuses now is left to the sweep."""
-        try:
-            self._files.remove(dataset_file(dataset_id))
-        except Exception as error:
-            if not is_storage_fault(error):
-                raise
-            logger.warning("file not removed", exc_info=True, extra={"dataset_id": dataset_id})
+    def tidy(self, dataset_id: str, mark: str | None = None, path: str | None = None) -> None:
+        """Remove the file of a dataset that has no record, or another `path` that its upload left."""
+        with tracked_removal(self._database, self.kind, dataset_id, mark):
+            if self._database.run("is_orphan", id=dataset_id, mark=mark)["orphan"]:
+                self._files.remove_files([path or dataset_file(dataset_id)])
 
     def check(self, record: DatasetRecord) -> None:
         """Raise if the rows are no longer those that the record describes."""

@@ -19,12 +19,10 @@ import fsspec
 from taubands.errors import InputError
 from taubands.limits import require_space
 from taubands.service.settings import Settings
+from taubands.service.store import s3
 
 Chunk = bytes | memoryview
 DISK_FULL = "The service's disk is full. Delete datasets or jobs, or ask the operator for more space."
-# s3fs repeats what botocore has repeated: by default 50 tries, or twelve minutes if the server is silent.
-_S3_TRIES = 2
-_S3_OPTIONS = {"retries": {"total_max_attempts": _S3_TRIES, "mode": "standard"}}
 ABSENT = (FileNotFoundError, NotADirectoryError)
 # Polars and deltalake raise errors of their own kinds, with the words of the system or the object store.
 _STORAGE_WORDS = re.compile(
@@ -50,15 +48,7 @@ def is_remote(url: str) -> bool:
 
 
 def filesystem(url: str) -> Any:
-    if not is_remote(url):
-        return fsspec.filesystem("file")
-    try:
-        # Other processes write here too, so listings must not be remembered.
-        s3 = fsspec.filesystem("s3", use_listings_cache=False, config_kwargs=_S3_OPTIONS)
-    except ImportError:
-        raise InputError("S3 needs the `s3` extra: pip install s3fs boto3", "invalid_setting") from None
-    s3.retries = _S3_TRIES
-    return s3
+    return s3.filesystem() if is_remote(url) else fsspec.filesystem("file")
 
 
 def file_info(url: str) -> dict[str, Any] | None:
@@ -100,6 +90,11 @@ class Files:
         with self.open(path) as file:
             return file.read()
 
+    def read_range(self, path: str, start: int, stop: int) -> bytes:
+        """Unlike an open file on S3, this reads nothing ahead."""
+        content: bytes = self._filesystem.cat_file(self.url(path), start=start, end=stop)
+        return content
+
     def names(self, folder: str) -> list[str]:
         try:
             return [path.rpartition("/")[2] for path in self._filesystem.ls(self.url(folder), detail=False)]
@@ -118,7 +113,7 @@ class Files:
         """Write a file unless there is one, however many processes try at once."""
         with suppress(FileExistsError):
             if is_remote(self.root):
-                self._filesystem.pipe_file(self.url(path), content, mode="create")
+                s3.create(self.url(path), content)
                 return
             with self._staged(path, [content]) as (partial, target):
                 try:
@@ -162,10 +157,10 @@ class Files:
             raise
 
     def remove(self, path: str) -> None:
-        """Remove a file or a folder, if it is there."""
+        """Remove a file or a folder, if it is there. Raises if any of it stays."""
         with suppress(FileNotFoundError):
             if is_remote(self.root):
-                self._filesystem.rm(self.url(path), recursive=True)
+                s3.delete(list(s3.objects_at(self.url(path))))
             elif os.path.isdir(self.url(path)):  # fsspec would read brackets in the root as a pattern.
                 shutil.rmtree(self.url(path))
             else:
@@ -175,5 +170,5 @@ class Files:
         if not is_remote(self.root):
             for path in paths:
                 self.remove(path)
-        elif paths:
-            self._filesystem.rm([self.url(path) for path in paths])
+        else:
+            s3.delete([self.url(path) for path in paths])

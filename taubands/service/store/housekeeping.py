@@ -19,6 +19,7 @@ _MARKER = "store-id"
 # Longer than any upload takes from getting its id to writing its record.
 _ORPHAN_SECONDS = 6 * 3600
 _RETRY_SECONDS = 10
+_RETRIES_AT_ONCE = 50
 
 
 def repeat(chores: Sequence[Chore], seconds: float, stop: threading.Event) -> None:
@@ -40,7 +41,7 @@ def repeat(chores: Sequence[Chore], seconds: float, stop: threading.Event) -> No
 class Housekeeper:
     def __init__(self, store: Store) -> None:
         self._store, self._redis = store, store.database.redis
-        self._tidy_after = 0.0
+        self._retry_after = 0.0
 
     def start(self, stop: threading.Event) -> None:
         repeat([self._store.jobs.expire, self.reap, self.resend], 0.5, stop)
@@ -56,16 +57,22 @@ class Housekeeper:
             self._store.queue.wake(min(survey.waiting_parts, max(survey.workers, 1)))
 
     def tidy(self) -> None:
-        if time.monotonic() < self._tidy_after:
-            return
-        for job_id in self._redis.srandmember(key("untidy"), 500):
-            if self._redis.srem(key("untidy"), job_id):
+        """Remove the files that ended jobs and deleted records have left, and retry failed removals."""
+        if time.monotonic() >= self._retry_after:
+            for record_id in self._redis.srandmember(key("undeleted"), _RETRIES_AT_ONCE):
+                self._tidy(record_id.decode())
+                self._retry_after = time.monotonic() + _RETRY_SECONDS
+        for record_id in self._redis.srandmember(key("untidy"), 500):
+            if self._redis.srem(key("untidy"), record_id):
                 try:
-                    self._store.jobs.tidy(job_id.decode())
+                    self._tidy(record_id.decode())
                 except Exception:
-                    self._tidy_after = time.monotonic() + _RETRY_SECONDS
-                    self._store.jobs.mark_untidy(job_id.decode())
+                    self._redis.sadd(key("untidy"), record_id)
                     raise
+
+    def _tidy(self, record_id: str) -> None:
+        store = self._store
+        (store.datasets if store.datasets.is_id(record_id) else store.jobs).tidy(record_id)
 
     def _sweep_if_due(self) -> None:
         seconds = self._store.settings.sweep_seconds
@@ -84,9 +91,8 @@ class Housekeeper:
             return
         for name in store.files.names("datasets"):
             dataset_id = name.partition(".")[0]
-            old = store.datasets.is_id(dataset_id) and age_seconds(dataset_id) > _ORPHAN_SECONDS
-            if old and store.database.run("is_orphan", id=dataset_id, mark=mark)["orphan"]:
-                store.files.remove(f"datasets/{name}")
+            if store.datasets.is_id(dataset_id) and age_seconds(dataset_id) > _ORPHAN_SECONDS:
+                store.datasets.tidy(dataset_id, mark, f"datasets/{name}")
         for job_id in filter(store.jobs.is_id, store.files.names("jobs")):
             store.jobs.tidy(job_id, mark)
 

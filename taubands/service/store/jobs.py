@@ -6,13 +6,16 @@ from numpy.typing import NDArray
 
 from taubands.errors import LimitError, TaubandsError
 from taubands.pipeline.parts import FIRST_PART
-from taubands.service.store.blobs import open_blob, read_arrays
+from taubands.service.store.blobs import BlobRanges, open_blob, read_arrays
 from taubands.service.store.catalog import Catalog
 from taubands.service.store.database import key
+from taubands.service.store.deletions import tracked_removal
 from taubands.service.store.errors import NotFoundError
 from taubands.service.store.records import UNFINISHED, JobRecord, WebhookStatus
 
-RESULT, RESULT_ARRAYS = "result", "result-arrays"
+RESULT = "result"
+RESULT_ARRAYS = "result-arrays"
+RESULT_INDEX = "result-index"
 _TIME_LIMIT = "The job passed its time limit of %g s. Raise `time_limit_seconds`, or ask for less work."
 
 
@@ -63,6 +66,15 @@ class Jobs(Catalog[JobRecord]):
         """`draws` or `covariances`, as the inference method gave them."""
         return read_arrays(self._files, self._kept(job_id, RESULT_ARRAYS))
 
+    def result_index(self, job_id: str) -> bytes | None:
+        if (reference := self.blob(job_id, RESULT_INDEX)) is None:
+            return None
+        with open_blob(self._files, reference) as file:
+            return file.read()
+
+    def ranges(self, job_id: str, name: str) -> BlobRanges:
+        return BlobRanges(self._files, self._kept(job_id, name))
+
     def _kept(self, job_id: str, name: str) -> bytes:
         reference = self.blob(job_id, name)
         if reference is None:
@@ -82,10 +94,11 @@ class Jobs(Catalog[JobRecord]):
             return
         kept = set(reply.get("paths", ()))
         folder = job_folder(job_id)
-        if kept:
-            self._files.remove_files({f"{folder}/{name}" for name in self._files.names(folder)} - kept)
-        else:
-            self._files.remove(folder)
+        with tracked_removal(self._database, self.kind, job_id, mark):
+            if kept:
+                self._files.remove_files({f"{folder}/{name}" for name in self._files.names(folder)} - kept)
+            else:
+                self._files.remove(folder)
 
     def claim_webhook(self, hide_seconds: float) -> str | None:
         return self._database.run("claim_webhook", hide_ms=round(hide_seconds * 1000)).get("id")

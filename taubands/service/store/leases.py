@@ -1,9 +1,12 @@
 """Jobs as workers see them: parts that are claimed under a lease, renewed, and finished or taken back."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pydantic_core import to_json
+
+from taubands.errors import Notice
 from taubands.pipeline.parts import FIRST_PART, FanOut, Part
 from taubands.service.settings import Settings
 from taubands.service.store.database import Database, key
@@ -72,6 +75,7 @@ class Leases:
         discarded: Collection[str] = (),
         fan_out: FanOut | None = None,
         result_bytes: int | None = None,
+        warnings: Sequence[Notice] = (),
     ) -> list[str] | None:
         """Commit a part with its blobs. Gives the files that are now unused, or None for a stale try."""
         next_round = fan_out and {
@@ -88,6 +92,7 @@ class Leases:
             discarded=list(discarded),
             round=next_round,
             result_bytes=result_bytes,
+            warnings=to_json(warnings).decode() if warnings else None,
         )
         return list(reply.get("freed", ())) if reply["held"] else None
 

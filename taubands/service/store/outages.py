@@ -18,7 +18,8 @@ _SIGNS = {
     "no_replicas": r"\bNOREPLICAS\b",
     "disk": r"\bMISCONF\b",
     "busy": r"\b(BUSY|LOADING)\b",
-    "database": r"DB index is out of range|SELECT is not allowed",
+    "database": r"DB index is out of range",
+    "cluster": r"\b(CROSSSLOT|CLUSTERDOWN)\b|not allowed in cluster mode",
 }
 _KINDS = {
     redis.AuthenticationError: "login",
@@ -27,6 +28,9 @@ _KINDS = {
     redis.ReadOnlyError: "replica",
     redis.exceptions.MasterDownError: "replica",
     redis.BusyLoadingError: "busy",
+    redis.exceptions.ClusterCrossSlotError: "cluster",
+    redis.exceptions.ClusterDownError: "cluster",
+    redis.exceptions.AskError: "cluster",
 }
 EXPLANATIONS = {
     "login": "Redis refuses the user or password in TAUBANDS_REDIS_URL.",
@@ -37,6 +41,7 @@ EXPLANATIONS = {
     "disk": "Redis cannot write to its disk.",
     "busy": "Redis is loading its data, or busy with a script.",
     "database": "Redis lacks the database that TAUBANDS_REDIS_URL names.",
+    "cluster": "Redis runs in cluster mode, which is not supported. Use a single primary, or Sentinel.",
     "unreachable": "Redis does not answer.",
 }
 

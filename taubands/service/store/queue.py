@@ -21,7 +21,10 @@ logger = logging.getLogger(__name__)
 
 
 class _Channel(kombu_redis.Channel):  # type: ignore[misc]
-    """Takes its connections from our address. Kombu reads a URL by other rules than redis-py."""
+    """Takes its connections from our address. Kombu reads a URL by other rules than redis-py.
+
+    This is all that we use of kombu's private members. pyproject.toml caps its version for them.
+    """
 
     def _get_pool(self, asynchronous: bool = False) -> Any:
         address = Address.parse(self.connection.client.transport_options["redis_url"])

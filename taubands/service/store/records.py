@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field, Json
 
-from taubands.errors import InputError, LimitError, TaubandsError
+from taubands.errors import InputError, LimitError, Notice, TaubandsError
 from taubands.report.predict.predictions import PredictionTask
 from taubands.service.store.errors import ConflictError, NotFoundError
 from taubands.spec import Number, Options, Spec
@@ -96,6 +96,15 @@ class Layout(BaseModel):
     evolves: bool = False
 
 
+class Origin(BaseModel):
+    """What a registration asked for, and the folders or the one Delta table that its paths led to."""
+
+    paths: list[str] = []
+    hive_partitioning: bool = False
+    folders: list[str] = []
+    delta_version: int | None = None
+
+
 class Record(BaseModel):
     """A Redis hash. Times are milliseconds since 1970."""
 
@@ -113,6 +122,7 @@ class DatasetRecord(Record):
     info: Json[TableInfo] | TableInfo
     sources: Json[list[Source]] | list[Source] | None = None
     layout: Json[Layout] | Layout | None = None
+    origin: Json[Origin] | Origin | None = None
 
 
 class JobRecord(Record):
@@ -130,6 +140,7 @@ class JobRecord(Record):
     finished_at: int | None = None
     expires_at: int | None = None
     error: Json[Failure] | None = None
+    warnings: Json[list[Notice]] | None = None
     webhook_url: str | None = None
     webhook_secret: str | None = Field(None, repr=False)
     webhook_status: WebhookStatus = "pending"

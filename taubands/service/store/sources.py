@@ -1,13 +1,13 @@
 """Parquet files where they lie: scanning them, and noticing when a registered one changes."""
 
 import base64
-import os
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import polars as pl
 
+from taubands.service.store import s3
 from taubands.service.store.errors import ConflictError
 from taubands.service.store.files import file_info, is_remote
 from taubands.service.store.records import Layout, Source
@@ -17,20 +17,10 @@ _FILE = "\0file"
 _LENIENT = {"integer_cast": "upcast", "datetime_cast": ("nanosecond-downcast", "convert-timezone")}
 
 
-def endpoint_options() -> dict[str, str]:
-    """Polars takes any other key, even `aws_allow_http`, for a credential, and then ignores profiles."""
-    endpoint = os.getenv("AWS_ENDPOINT_URL_S3") or os.getenv("AWS_ENDPOINT_URL")
-    if not endpoint:
-        return {}
-    return {"aws_endpoint_url": endpoint, "allow_http": str(endpoint.startswith("http:")).lower()}
-
-
 def scan_files(urls: list[str], **options: Any) -> pl.LazyFrame:
-    """Polars fetches only the byte ranges that a query needs. It reads the same AWS_* variables as s3fs."""
-    storage = endpoint_options() if is_remote(urls[0]) else {}
-    return pl.scan_parquet(
-        urls, glob=False, hive_partitioning=False, storage_options=storage or None, **options
-    )
+    """Polars fetches only the byte ranges that a query needs."""
+    storage = s3.polars_options() if is_remote(urls[0]) else None
+    return pl.scan_parquet(urls, glob=False, hive_partitioning=False, storage_options=storage, **options)
 
 
 def layout_of(schema: Mapping[str, pl.DataType], evolves: bool = False) -> Layout:

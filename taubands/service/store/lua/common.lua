@@ -15,7 +15,8 @@
 --   postponed                   job -> when it is ready again, after the file store has failed it
 --   leases, holders             holder -> when its lease ends; holder -> its job
 --   deadlines, expiries         job -> when it times out; when it is deleted
---   webhooks, untidy            jobs whose webhook is due; jobs whose files need tidying
+--   webhooks, untidy            jobs whose webhook is due; jobs and deleted datasets whose files need tidying
+--   undeleted                   those whose files the file store did not remove at the last try
 
 local call = redis.call
 local operations = {}

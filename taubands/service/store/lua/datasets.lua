@@ -13,5 +13,6 @@ function operations.delete_dataset(a)
   local user = call('SRANDMEMBER', key('dataset', a.id, 'jobs'))
   if user then return {used_by = user} end
   if dataset.id then delist('dataset', dataset) end
+  if dataset.id and not dataset.sources then call('SADD', key('untidy'), a.id) end
   return {}
 end

@@ -148,6 +148,7 @@ function operations.finish(a)
   call('HDEL', key('job', a.id, 'parts'), lease.position)
   charge(a.id, lease)
   if a.result_bytes then
+    write(record, {warnings = a.warnings})
     succeed(fields(record), a.result_bytes)
     return {held = true}
   end

@@ -38,6 +38,13 @@ function operations.files_to_keep(a)
   return {paths = paths}
 end
 
+function operations.note_removal(a)
+  if is_foreign(a.mark) then return {} end
+  call(a.failed and 'SADD' or 'SREM', key('undeleted'), a.id)
+  if a.failed then count('delete_failures') end
+  return {}
+end
+
 function operations.find_denied(a)
   local denied = {}
   for _, command in ipairs(a.commands) do
@@ -49,7 +56,7 @@ end
 
 local FREES_MEMORY = {
   cancel_job = true, delete_dataset = true, delete_job = true, expire_jobs = true,
-  files_to_keep = true, is_orphan = true,
+  files_to_keep = true, is_orphan = true, note_removal = true,
 }
 
 -- Each operation opens with a write that changes nothing. A replica refuses it, so no stale state is read.
