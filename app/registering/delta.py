@@ -1,5 +1,10 @@
 """The current files of a Delta table, as `deltalake` reads them from its log."""
 
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,9 +12,10 @@ from urllib.parse import quote, unquote
 
 import polars as pl
 
-from taubands.errors import InputError
+from taubands.errors import InputError, LimitError
 from taubands.service.store import s3
-from taubands.service.store.files import is_remote, is_storage_fault
+from taubands.service.store.files import filesystem, is_remote, is_storage_fault
+from taubands.service.store.listing import DELTA_LOG
 from taubands.service.store.records import Layout
 from taubands.service.store.sources import layout_of
 
@@ -22,6 +28,7 @@ _HARMLESS = {
     "deletionVectors",
     "variantType",
 }
+_MOST_COPIED_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -38,11 +45,10 @@ def read_snapshot(url: str) -> Snapshot:
     except ImportError:
         message = f"{url} is a Delta table, and the service lacks its `delta` extra: pip install deltalake"
         raise InputError(message, "unsupported_table") from None
-    # deltalake decodes the escapes even of a plain path.
-    location = quote(url, ":/=") if is_remote(url) else Path(url).as_uri()
-    options = s3.delta_options() if is_remote(url) else None
     try:
-        return _snapshot(url, DeltaTable(location, storage_options=options))
+        with _location(url) as location:
+            options = s3.delta_options() if is_remote(location) else None
+            return _snapshot(url, DeltaTable(location, storage_options=options))
     except InputError:
         raise
     except Exception as error:
@@ -52,6 +58,41 @@ def read_snapshot(url: str) -> Snapshot:
         raise InputError(
             f"The log of the Delta table {url} cannot be read: {reason}", "unsupported_table"
         ) from None
+
+
+@contextmanager
+def _location(url: str) -> Iterator[str]:
+    """Where `deltalake` reads the log. It would take the folder `a%20b` for `a b`, so that one's is copied."""
+    if unquote(url) == url:
+        yield quote(url, ":/=") if is_remote(url) else url
+        return
+    with tempfile.TemporaryDirectory(prefix="taubands-delta-") as folder:
+        _copy_log(f"{url}/{DELTA_LOG}", Path(folder, DELTA_LOG))
+        yield folder
+
+
+def _copy_log(log: str, target: Path) -> None:
+    """From its last checkpoint on."""
+    storage, start = filesystem(log), len(log.removeprefix("s3://")) + 1
+    sizes = {path[start:]: info["size"] for path, info in storage.find(log, detail=True).items()}
+    first = 0
+    if "_last_checkpoint" in sizes:
+        first = json.loads(storage.cat_file(f"{log}/_last_checkpoint"))["version"]
+    needed = [
+        name
+        for name in sizes
+        if re.fullmatch(r"(_sidecars/)?\w[\w.-]*", name)
+        and not (name[:20].isdecimal() and int(name[:20]) < first)
+    ]
+    if sum(sizes[name] for name in needed) > _MOST_COPIED_BYTES:
+        message = (
+            f"The log of a Delta table with `%` in its path may take {_MOST_COPIED_BYTES:,} bytes from its "
+            "last checkpoint on. Move the table to a path without one."
+        )
+        raise LimitError(message, "unsupported_table")
+    (target / "_sidecars").mkdir(parents=True)
+    for name in needed:
+        (target / name).write_bytes(storage.cat_file(f"{log}/{name}"))
 
 
 def _unread_features(table: Any) -> list[str]:

@@ -191,7 +191,11 @@ class Client:
     ) -> Dataset:
         """Make a dataset of Parquet files, folders or a Delta table that the service can read in place."""
         listed = [paths] if isinstance(paths, str | os.PathLike) else paths
-        body = {"paths": list(map(os.fspath, listed)), "name": name, "hive_partitioning": hive_partitioning}
+        body = {
+            "paths": [os.fspath(path) for path in listed],
+            "name": name,
+            "hive_partitioning": hive_partitioning,
+        }
         return self._post_dataset("v1/datasets/register", idempotency_key, json=body)
 
     def refresh(self, dataset: Dataset | str, *, idempotency_key: str | None = None) -> Dataset:

@@ -132,7 +132,11 @@ def test_a_partition_value_keeps_its_meaning(lake, texts, values):
 
 
 def test_a_delta_folders_name_may_look_like_an_escape(lake):
-    write_deltalake(str(lake.folder / "plain"), ROWS)
+    write_deltalake(str(lake.folder / "a b"), ROWS[:1])
+    write_deltalake(plain := str(lake.folder / "plain"), ROWS[:4])
+    write_deltalake(plain, ROWS[4:7], mode="append")
+    DeltaTable(plain).create_checkpoint()
+    write_deltalake(plain, ROWS[7:], mode="append")
     (lake.folder / "plain").rename(lake.folder / "a%20b")
     lake.holds(ROWS, "a%20b")
 

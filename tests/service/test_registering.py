@@ -44,7 +44,7 @@ def test_a_changed_file_fails_the_job(guarded, folder):
 
 @pytest.mark.parametrize("is_delta", [False, True])
 def test_added_files_are_warned_of_and_a_refresh_takes_them(guarded, folder, is_delta):
-    folder /= f"delta={is_delta}"
+    folder = folder.with_name(f"growing-{is_delta}")
     folder.mkdir()
     table = pl.read_csv(ENGEL)
 

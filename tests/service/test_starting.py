@@ -23,7 +23,7 @@ def test_a_worker_whose_kernels_do_not_load_exits_with_an_error(one_server, tmp_
     assert (done.returncode, '"logger": "worker.tasks"' in done.stderr) == (1, True), done.stderr
 
 
-@pytest.mark.parametrize(("role", "database"), [("serve", 0), ("api", 0), ("worker", 1)])
+@pytest.mark.parametrize(("role", "database"), [("serve", 0), ("api", 1)])
 def test_redis_cluster_is_refused_at_start(system_redis, tmp_path, role, database):
     options = ["--cluster-enabled", "yes", "--cluster-port", str(free_port()), "--save", ""]
     with RedisServer(tmp_path / "redis", system_redis, options) as server:

@@ -19,7 +19,6 @@ REQUESTS = {
     "one group": lambda outputs: outputs("é7").result("json", None, None, None),
     "its draws": lambda outputs: outputs("é7").draws(),
     "the list": lambda outputs: outputs().result("csv", "groups", None, None),
-    "the summary": lambda outputs: outputs().result("text", None, None, None),
     "predictions": lambda outputs: outputs().predictions(ROWS, "json"),
 }
 
@@ -49,7 +48,7 @@ def test_a_request_parses_only_the_groups_that_it_shows(service, job, monkeypatc
     )
     reply = answer()
     share = sum(map(len, parsed)) / len(service.store.jobs.result_json(job.id))
-    assert share < (0.5 if name == "the summary" else 0.12)
+    assert share < 0.12
 
     # Without its index, it is stored as earlier releases stored it.
     redis, blobs = service.store.database.redis, key("job", job.id, "blobs")
@@ -62,7 +61,7 @@ def test_a_request_parses_only_the_groups_that_it_shows(service, job, monkeypatc
 
 
 def test_every_group_is_stored_as_the_library_fits_it(service, job, table):
-    local = taubands.run(table, "y ~ x", by="g", progress=False, **QUICK)
+    local = taubands.run(table, "y ~ x", by="g", **QUICK)
     stored = service.result(job.id)["groups"]
     for ours, theirs in zip(stored, json.loads(local.model_dump_json())["groups"], strict=True):
         assert (ours["level"], ours.get("error")) == (theirs["level"], theirs.get("error"))

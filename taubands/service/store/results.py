@@ -66,7 +66,7 @@ class _UnreadGroup(ResultDocument):
 
     @classmethod
     def of(cls, entry: _Entry, read: Callable[[], bytes]) -> "_UnreadGroup":
-        group = cls.model_construct()
+        group = cls.model_construct()  # type: ignore[call-arg]
         vars(group).clear()  # A default would hide the stored value.
         vars(group).update(level=entry.level, n_obs=entry.n_obs, warnings=entry.warnings)
         group._read = read
