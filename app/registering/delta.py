@@ -62,7 +62,7 @@ def read_snapshot(url: str) -> Snapshot:
 
 @contextmanager
 def _location(url: str) -> Iterator[str]:
-    """Where `deltalake` reads the log. It would take the folder `a%20b` for `a b`, so that one's is copied."""
+    """Where `deltalake` reads the log. It takes the folder `a%20b` for `a b`, so such a log is copied."""
     if unquote(url) == url:
         yield quote(url, ":/=") if is_remote(url) else url
         return
