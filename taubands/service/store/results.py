@@ -66,10 +66,12 @@ class _UnreadGroup(ResultDocument):
 
     @classmethod
     def of(cls, entry: _Entry, read: Callable[[], bytes]) -> "_UnreadGroup":
-        group = cls.model_construct()  # type: ignore[call-arg]
-        vars(group).clear()  # A default would hide the stored value.
-        vars(group).update(level=entry.level, n_obs=entry.n_obs, warnings=entry.warnings)
-        group._read = read
+        """Made as pickle would: `model_construct` is slow, and its defaults would hide stored values."""
+        group = cls.__new__(cls)
+        known = {"level": entry.level, "n_obs": entry.n_obs, "warnings": entry.warnings}
+        group.__setstate__(
+            {"__dict__": known, "__pydantic_private__": {"_read": read}, "__pydantic_fields_set__": set()}
+        )
         return group
 
     def __getattr__(self, name: str) -> Any:
