@@ -34,7 +34,9 @@ def registered(bench, s3):
     pl.read_csv(ENGEL).write_parquet(buffer := io.BytesIO())
     s3.client.put_object(Bucket="bucket", Key="engel/a.parquet", Body=buffer.getvalue())
     registrar, info = register_in(bench.store, "s3://bucket/engel")
-    record = DatasetRecord(id=new_id("ds"), owner="ann", info=info, sources=registrar.sources)
+    record = DatasetRecord(
+        id=new_id("ds"), owner="ann", info=info, sources=registrar.sources, origin=registrar.origin
+    )
     return bench.store.datasets.add(record)
 
 
@@ -107,6 +109,16 @@ def test_a_file_that_is_really_gone_fails_the_job_at_once(s3_bench, s3):
     jobs = [s3_bench.add_job(dataset=dataset.id), s3_bench.add_job()]
     runner.run_waiting_parts(s3_bench.store, "a:1")
     assert [s3_bench.job(job).error.code for job in jobs] == ["dataset_changed", "dataset_missing"]
+
+
+@pytest.mark.parametrize(("fault", "code"), [(None, "dataset_outdated"), (403, "folders_not_checked")])
+def test_a_job_says_that_its_folder_has_grown_or_could_not_be_listed(s3_bench, s3, fault, code):
+    job = s3_bench.add_job(dataset=registered(s3_bench, s3).id)
+    s3.client.put_object(Bucket="bucket", Key="engel/b.parquet", Body=b"more")
+    s3.fault = failing(fault, "GET", "list-type")
+    ended = work_until_ended(s3_bench, job)
+    s3.client.delete_object(Bucket="bucket", Key="engel/b.parquet")
+    assert (ended.status, [notice.code for notice in ended.warnings]) == ("succeeded", [code])
 
 
 @pytest.mark.parametrize(("method", "path"), [("HEAD", ""), ("GET", "list-type"), ("GET", "a.parquet")])

@@ -10,8 +10,12 @@ import pytest
 import taubands
 from app.questions import PredictionRequest
 from app.reporting import Outputs
+from taubands.report.attached import Attached
+from taubands.report.groups import fitted_groups
 from taubands.result import ResultDocument
+from taubands.service.store.blobs import open_blob, put_blob
 from taubands.service.store.database import key
+from taubands.service.store.results import StoredResult
 from tests.service.support import QUICK
 
 ROWS = PredictionRequest(rows=[{"g": "é7", "x": 1.0}, {"g": "é9", "x": 2.0}], bands=["uniform"])
@@ -73,3 +77,17 @@ def test_every_group_is_stored_as_the_library_fits_it(service, job, table):
     np.testing.assert_allclose(
         pl.read_parquet(io.BytesIO(reply.content)).to_numpy(), expected.to_numpy(), rtol=1e-8
     )
+
+
+def test_groups_are_read_from_s3_in_a_bounded_number_of_requests(service, job, s3_bench, s3):
+    store, requests = s3_bench.store, []
+    for name in ("result", "result-arrays", "result-index"):
+        with open_blob(service.store.files, service.store.jobs.blob(job.id, name)) as file:
+            reference = put_blob(store.files, name, [file.read()], inline_bytes=0)
+        store.database.redis.hset(key("job", job.id, "blobs"), name, reference)
+    s3.fault = lambda method, path: method == "GET" and path.endswith("/result?") and requests.append(path)
+    stored = StoredResult(store.jobs, job.id)
+    curves = [group.coefficients for group in fitted_groups(stored.document).values()]
+    assert 1 < len(requests) < len(curves)
+    assert curves == [group.coefficients for group in fitted_groups(stored.parsed).values()]
+    assert stored.attached().of_group(5) == Attached.from_arrays(store.jobs.result_arrays(job.id)).of_group(5)
