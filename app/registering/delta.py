@@ -1,16 +1,23 @@
 """The current files of a Delta table, as `deltalake` reads them from its log."""
 
-import os
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
 import polars as pl
 
-from taubands.errors import InputError
-from taubands.service.store.files import is_remote, is_storage_fault
+from taubands.errors import InputError, LimitError
+from taubands.service.store import s3
+from taubands.service.store.files import filesystem, is_remote, is_storage_fault
+from taubands.service.store.listing import DELTA_LOG
 from taubands.service.store.records import Layout
-from taubands.service.store.sources import endpoint_options, layout_of
+from taubands.service.store.sources import layout_of
 
 # Features that leave a table's rows as its Parquet files hold them. The last three are checked for use.
 _HARMLESS = {
@@ -21,10 +28,12 @@ _HARMLESS = {
     "deletionVectors",
     "variantType",
 }
+_MOST_COPIED_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    version: int
     layout: Layout
     partitions: dict[str, dict[str, str | None]]
     """The partition values of each file, by its path, in the order of the paths."""
@@ -36,9 +45,10 @@ def read_snapshot(url: str) -> Snapshot:
     except ImportError:
         message = f"{url} is a Delta table, and the service lacks its `delta` extra: pip install deltalake"
         raise InputError(message, "unsupported_table") from None
-    location, options = (quote(url, ":/="), _s3_options()) if is_remote(url) else (url, None)
     try:
-        return _snapshot(url, DeltaTable(location, storage_options=options))
+        with _location(url) as location:
+            options = s3.delta_options() if is_remote(location) else None
+            return _snapshot(url, DeltaTable(location, storage_options=options))
     except InputError:
         raise
     except Exception as error:
@@ -50,17 +60,39 @@ def read_snapshot(url: str) -> Snapshot:
         ) from None
 
 
-def _s3_options() -> dict[str, str]:
-    """The credentials that s3fs has, so that `deltalake` looks for none of its own."""
-    import botocore.session
+@contextmanager
+def _location(url: str) -> Iterator[str]:
+    """Where `deltalake` reads the log. It takes the folder `a%20b` for `a b`, so such a log is copied."""
+    if unquote(url) == url:
+        yield quote(url, ":/=") if is_remote(url) else url
+        return
+    with tempfile.TemporaryDirectory(prefix="taubands-delta-") as folder:
+        _copy_log(f"{url}/{DELTA_LOG}", Path(folder, DELTA_LOG))
+        yield folder
 
-    session = botocore.session.get_session()
-    options = endpoint_options()
-    if credentials := session.get_credentials():
-        key, secret, token = credentials.get_frozen_credentials()[:3]
-        options |= {"aws_access_key_id": key, "aws_secret_access_key": secret, "aws_session_token": token}
-    options["aws_region"] = os.getenv("AWS_REGION") or session.get_config_variable("region") or "us-east-1"
-    return {name: value for name, value in options.items() if value}
+
+def _copy_log(log: str, target: Path) -> None:
+    """From its last checkpoint on."""
+    storage, start = filesystem(log), len(log.removeprefix("s3://")) + 1
+    sizes = {path[start:]: info["size"] for path, info in storage.find(log, detail=True).items()}
+    first = 0
+    if "_last_checkpoint" in sizes:
+        first = json.loads(storage.cat_file(f"{log}/_last_checkpoint"))["version"]
+    needed = [
+        name
+        for name in sizes
+        if re.fullmatch(r"(_sidecars/)?\w[\w.-]*", name)
+        and not (name[:20].isdecimal() and int(name[:20]) < first)
+    ]
+    if sum(sizes[name] for name in needed) > _MOST_COPIED_BYTES:
+        message = (
+            f"The log of a Delta table with `%` in its path may take {_MOST_COPIED_BYTES:,} bytes from its "
+            "last checkpoint on. Move the table to a path without one."
+        )
+        raise LimitError(message, "unsupported_table")
+    (target / "_sidecars").mkdir(parents=True)
+    for name in needed:
+        (target / name).write_bytes(storage.cat_file(f"{log}/{name}"))
 
 
 def _unread_features(table: Any) -> list[str]:
@@ -92,7 +124,7 @@ def _snapshot(url: str, table: Any) -> Snapshot:
         _resolve(url, path): {name: values[name][row] for name in names}
         for row, path in enumerate(files["path"])
     }
-    return Snapshot(layout, dict(sorted(partitions.items())))
+    return Snapshot(table.version(), layout, dict(sorted(partitions.items())))
 
 
 def _resolve(url: str, reference: str) -> str:

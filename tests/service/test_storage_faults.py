@@ -34,7 +34,9 @@ def registered(bench, s3):
     pl.read_csv(ENGEL).write_parquet(buffer := io.BytesIO())
     s3.client.put_object(Bucket="bucket", Key="engel/a.parquet", Body=buffer.getvalue())
     registrar, info = register_in(bench.store, "s3://bucket/engel")
-    record = DatasetRecord(id=new_id("ds"), owner="ann", info=info, sources=registrar.sources)
+    record = DatasetRecord(
+        id=new_id("ds"), owner="ann", info=info, sources=registrar.sources, origin=registrar.origin
+    )
     return bench.store.datasets.add(record)
 
 
@@ -109,6 +111,16 @@ def test_a_file_that_is_really_gone_fails_the_job_at_once(s3_bench, s3):
     assert [s3_bench.job(job).error.code for job in jobs] == ["dataset_changed", "dataset_missing"]
 
 
+@pytest.mark.parametrize(("fault", "code"), [(None, "dataset_outdated"), (403, "folders_not_checked")])
+def test_a_job_says_that_its_folder_has_grown_or_could_not_be_listed(s3_bench, s3, fault, code):
+    job = s3_bench.add_job(dataset=registered(s3_bench, s3).id)
+    s3.client.put_object(Bucket="bucket", Key="engel/b.parquet", Body=b"more")
+    s3.fault = failing(fault, "GET", "list-type")
+    ended = work_until_ended(s3_bench, job)
+    s3.client.delete_object(Bucket="bucket", Key="engel/b.parquet")
+    assert (ended.status, [notice.code for notice in ended.warnings]) == ("succeeded", [code])
+
+
 @pytest.mark.parametrize(("method", "path"), [("HEAD", ""), ("GET", "list-type"), ("GET", "a.parquet")])
 def test_a_registration_does_not_blame_the_files_for_the_storage(s3_bench, s3, method, path):
     registered(s3_bench, s3)
@@ -124,11 +136,11 @@ def test_files_that_cannot_be_removed_now_go_later(s3_bench, s3):
     store.jobs.delete(job)
     s3.fault = failing(403)
     store.datasets.delete(s3_bench.dataset)
-    with pytest.raises(PermissionError):
-        Housekeeper(store).tidy()
-    s3.fault = failing(None)
     Housekeeper(store).tidy()
-    assert store.files.names("jobs") == []
+    s3.fault = failing(None)
+    assert store.files.names("jobs") == [job]
+    Housekeeper(store).tidy()
+    assert store.files.names("jobs") == store.files.names("datasets") == []
 
 
 @pytest.mark.parametrize("losses", [2, 3])
