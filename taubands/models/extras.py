@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from taubands.errors import InputError
+from taubands.errors import InputError, Notice
 from taubands.limits import Limits
 from taubands.models.formula import functions, syntax
 from taubands.models.formula.evaluate import Rows
@@ -30,6 +30,8 @@ class Extra:
     expression: str
     pointer: str
     kind: ExtraKind
+    is_limit: bool = False  # Whether the response is censored at it.
+    warning: Notice | None = None  # For the result, on how it was understood.
 
 
 class StoredExtra(BaseModel):

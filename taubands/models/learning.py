@@ -16,6 +16,7 @@ from taubands.models.formula.functions import names_read
 from taubands.models.formula.quantiles import Batch
 from taubands.models.formula.syntax import Call, Column, Node, label, spell
 from taubands.models.formula.terms import too_wide
+from taubands.models.missing_codes import MissingCodes
 from taubands.models.plan import Plan
 from taubands.models.rows import RowFilter, gaps
 from taubands.spec import Weights
@@ -162,7 +163,9 @@ def _refuse_no_rows(plan: Plan, used: RowFilter) -> None:
 def learn_variables(plan: Plan, passes: Passes, limits: Limits) -> tuple[list[Variable], list[Notice]]:
     survey = _Survey(plan, passes, limits)
     calls = {node: functions.learnt_calls(node) for node in plan.nodes}
+    codes = MissingCodes(plan)
     for rows in passes.first():
+        codes.add(rows)
         survey.add(rows, [node for node in calls if not calls[node]])
     _refuse_no_rows(plan, passes.filter)
     for node, found in calls.items():
@@ -179,4 +182,4 @@ def learn_variables(plan: Plan, passes: Passes, limits: Limits) -> tuple[list[Va
         for node, width in zip(plan.variables, plan.widths, strict=True)
     ]
     warnings = [notice for factor in survey.levels.values() for notice in factor.warnings()]
-    return variables, [*passes.filter.warnings(), *warnings]
+    return variables, [*passes.filter.warnings(), *warnings, *codes.warnings()]

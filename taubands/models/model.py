@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Literal
 
 import polars as pl
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from taubands.errors import InputError, Notice
 from taubands.limits import Limits
+from taubands.models.detection import complete_limits
 from taubands.models.extras import Extra, StoredExtra
 from taubands.models.formula.coding import Block, Variable, term_names
 from taubands.models.formula.functions import names_read
@@ -16,10 +17,11 @@ from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Node, label, spell
 from taubands.models.learning import Passes, learn_variables
 from taubands.models.plan import plan_model, require_numeric_roles
-from taubands.models.warnings import reading_warnings
+from taubands.models.warnings import offset_warnings, reading_warnings
 from taubands.spec import Spec, Weights
 from taubands.tables.columns import column_type
 from taubands.tables.info import ColumnType, TableInfo
+from taubands.tables.zones import zone_of
 
 
 class Model(BaseModel):
@@ -48,6 +50,8 @@ class Model(BaseModel):
     subset: str | None = None
     extras: dict[str, StoredExtra] = {}  # By role.
     codes: dict[str, dict[str, float]] = {}  # Of the labelled columns among `columns`.
+    # Of the times among `columns` that have a zone. New rows are put in it, or else in UTC.
+    zones: dict[str, str] = Field({}, exclude_if=lambda zones: not zones)
     relations: list[Relation] = []  # Known only after the fit.
 
     @property
@@ -73,13 +77,19 @@ def learn_model(
 
     The table's `info` gives the codes of labelled columns, and the warnings on how its columns were read.
     """
-    types = {name: column_type(dtype) for name, dtype in frame.collect_schema().items()}
+    dtypes = frame.collect_schema()
+    types = {name: column_type(dtype) for name, dtype in dtypes.items()}
+    zones = {name: zone for name, dtype in dtypes.items() if (zone := zone_of(dtype))}
     codes = info.value_codes if info else {}
-    plan = plan_model(spec, Schema(types, codes), limits, extras or {}, subset)
+    schema = Schema(types, codes, info.non_detects if info else {})
+    plan = plan_model(spec, schema, limits, extras or {}, subset)
     require_numeric_roles(plan, spec, types)
     plan.checked_width([width or 1 for width in plan.widths], limits)
+    plan, on_limits = complete_limits(frame, plan)
     passes = Passes(frame, plan, spec.weights)
     variables, warnings = learn_variables(plan, passes, limits)
+    warnings += on_limits + offset_warnings(plan, types, zones)
+    warnings += [extra.warning for extra, _ in plan.extras.values() if extra.warning]
     if not plan.checked_width([variable.width for variable in variables], limits):
         raise InputError("The model has no terms that vary.", "invalid_formula", plan.pointer)
 
@@ -109,6 +119,7 @@ def learn_model(
         offsets=[spell(offset) for offset in plan.offsets],
         subset=plan.subset and spell(plan.subset),
         codes={name: codes[name] for name in plan.columns if name in codes},
+        zones={name: zones[name] for name in plan.columns if name in zones},
         extras={
             role: StoredExtra(
                 expression=spell(node),

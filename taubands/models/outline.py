@@ -44,7 +44,9 @@ def outline_model(
     columns = {column.name: column for column in info.columns}
 
     def planned(types: Types) -> Plan:
-        return plan_model(spec, Schema(types, info.value_codes), limits, extras or {}, subset)
+        return plan_model(
+            spec, Schema(types, info.value_codes, info.non_detects), limits, extras or {}, subset
+        )
 
     plan = _checked_plan(planned, spec, columns)
     for node in (plan.response, *plan.variables, *plan.offsets):
@@ -59,6 +61,10 @@ def outline_model(
     # Without the rows, nothing bounds what a subset or `cut` leaves out.
     lost = info.n_rows if plan.subset or plan.needs.variables else sum(missing.values())
     variables = [_variable(*pair, columns, lost) for pair in zip(plan.variables, plan.widths, strict=True)]
+    if plan.limit_role:  # A blank limit need not cost its row.
+        own = functions.names_read(plan.response, *plan.variables, *plan.offsets)
+        spared = set(functions.names_read(plan.extras[plan.limit_role][1])) - set(own)
+        missing = {name: count for name, count in missing.items() if name not in spared}
     width = plan.checked_width([variable.width for variable in variables], limits)
     found = [variable for variable, known in zip(variables, plan.widths, strict=True) if known is None]
     is_open = found and (lost or spec.weights or any(factor.levels is None for factor in found))

@@ -39,6 +39,11 @@ class Plan:
         """All that is computed for the rows in use."""
         return [self.response, *self.variables, *self.offsets, *(node for _, node in self.extras.values())]
 
+    @property
+    def limit_role(self) -> str | None:
+        """The extra at which the response is censored."""
+        return next((role for role, (extra, _) in self.extras.items() if extra.is_limit), None)
+
     def checked_width(self, widths: list[int], limits: Limits) -> int:
         """The design's width when its variables have `widths`, if the limit allows it."""
         width = design_width(self.intercept, self.blocks, widths)
@@ -101,8 +106,10 @@ def plan_model(
     condition = None if subset is None else check_subset(subset, schema, limits)
     sampling = _design_columns(spec)
     if spec.response is None:
-        labels = names_read(*(node for extra, node in beside.values() if extra.kind == "label"))
-        response, expansion, columns = _from_formula(spec.formula or "", schema, limits, [*sampling, *labels])
+        taken = names_read(
+            *(node for extra, node in beside.values() if extra.kind == "label" or extra.is_limit)
+        )
+        response, expansion, columns = _from_formula(spec.formula or "", schema, limits, [*sampling, *taken])
     else:
         response, expansion, columns = _from_lists(spec.response, spec.covariates or [])
     others = [(name, extra.pointer) for extra, node in beside.values() for name in names_read(node)]
@@ -111,6 +118,8 @@ def plan_model(
         columns.setdefault(name, pointer)
     schema.require(columns)
     response = schema.decoded(response, as_number=True)
+    if any(extra.is_limit for extra in extras.values()):
+        response = schema.unmarked(response)
     variables = [schema.decoded(variable) for variable in expansion.variables]
     offsets = [_checked_offset(schema.decoded(offset), schema.types) for offset in expansion.offsets]
     widths = [variable_width(variable, schema.types) for variable in variables]

@@ -1,11 +1,14 @@
 """What a result says of how its table was read: only what bears on the columns that its model uses."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from datetime import datetime
 
 from taubands.errors import Notice
-from taubands.models.formula import factors, functions, syntax
+from taubands.models.formula import factors, functions, syntax, times
 from taubands.models.formula.coding import Variable
+from taubands.models.formula.kinds import Types, kind_of
 from taubands.models.formula.syntax import Column, Node, spell
+from taubands.models.missing_codes import quantities
 from taubands.models.plan import Plan
 from taubands.tables.columns import level_name
 from taubands.tables.info import ColumnInfo, TableInfo
@@ -28,11 +31,21 @@ def reading_warnings(info: TableInfo, plan: Plan, variables: list[Variable]) -> 
 
     warnings = [notice for notice in info.warnings if notice not in owned and is_relevant(notice)]
     warnings += [notice for name in plan.columns for notice in columns[name].warnings]
+    for part in functions.computed(plan.response):
+        if functions.is_call(part, (syntax.UNMARK,)):
+            solved = columns[functions.names_read(part)[0]].problem
+            warnings = [notice for notice in warnings if notice != solved]
+    for name in quantities(plan.response, *plan.variables):
+        if columns[name].type != "text" and (caution := columns[name].caution):
+            warnings.append(caution)
     for node, variable in zip(plan.variables, variables, strict=True):
         source, reference = factors.factor_parts(node)
         if variable.levels and isinstance(source, Column):
             if source is node:
                 warnings += _as_factor(columns[source.name], variable.levels)
+            if columns[source.name].time_zone not in (None, "UTC"):
+                message = f"The levels of {quoted(source.name)} are instants, and are named in UTC."
+                warnings.append(Notice(code="levels_in_utc", message=message))
             if reference is None:
                 warnings += _reference(columns[source.name], variable.levels)
     for node in [*plan.nodes, *([plan.subset] if plan.subset else [])]:
@@ -40,6 +53,23 @@ def reading_warnings(info: TableInfo, plan: Plan, variables: list[Variable]) -> 
             warnings += _absent_levels(part, columns)
     if functions.is_call(plan.response, (syntax.DECODE,)):
         warnings += _as_codes(columns[functions.names_read(plan.response)[0]])
+    return list(dict.fromkeys(warnings))
+
+
+def offset_warnings(plan: Plan, types: Types, zoned: Collection[str]) -> list[Notice]:
+    """A time in quotes that has an offset, beside a column that has no zone to apply it to."""
+    warnings = []
+    for node in [*plan.nodes, *([plan.subset] if plan.subset else [])]:
+        for subject, values in filter(None, map(times.quoted_times, functions.computed(node))):
+            names = functions.names_read(subject)
+            if kind_of(subject, types) != "date" or any(name in zoned for name in names):
+                continue
+            for value in [value for value in values if datetime.fromisoformat(value).utcoffset()][:1]:
+                message = (
+                    f"{quoted(names[0])} has no zone, so the offset of {quoted(value)} was ignored. Write "
+                    "that time as the column's own clock would show it, without an offset."
+                )
+                warnings.append(Notice(code="offset_ignored", message=message))
     return list(dict.fromkeys(warnings))
 
 

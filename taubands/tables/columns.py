@@ -1,7 +1,7 @@
 """Polars columns, reached by position: Polars reads a name such as `*` or `^a$` as a pattern."""
 
 from collections.abc import Iterator, Sequence
-from datetime import date
+from datetime import UTC, date, datetime
 
 import polars as pl
 
@@ -65,7 +65,9 @@ def read_batches(
 
 
 def level_name(value: object) -> str:
-    """One spelling for a level, whatever type holds it: 1990 and 1990.0 are the same year."""
+    """One spelling for a level, whatever holds it: 1990.0 is the year 1990, and an instant is in UTC."""
+    if isinstance(value, datetime) and value.tzinfo:
+        value = value.astimezone(UTC).replace(tzinfo=None)
     if isinstance(value, float):
         return spell_number(value)
     return value.isoformat().removesuffix("T00:00:00") if isinstance(value, date) else str(value)
@@ -75,4 +77,6 @@ def level_names(values: set[object], dtype: pl.DataType) -> list[str]:
     """Levels in order: sorted, unless the column's type declares an order."""
     if isinstance(dtype, pl.Enum):
         return [level for level in dtype.categories if level in values]
+    if isinstance(dtype, pl.Datetime):
+        return sorted(map(level_name, values))
     return [level_name(value) for value in sorted(values)]  # type: ignore[type-var]

@@ -31,7 +31,7 @@ class Description:
         self.n_rows += len(batch[0])
 
     def columns(self, read_as: ReadAs) -> list[ColumnInfo]:
-        columns = [tally.info() for tally in self._tallies]
+        columns = [tally.info(read_as) for tally in self._tallies]
         strays = {j: stray for j, tally in enumerate(self._tallies) if (stray := tally.stray)}
         n_numeric = len(strays) + sum(column.type in ("integer", "number") for column in columns)
         rows_to_end = self.n_rows + (read_as.footer_rows or 0)
@@ -58,7 +58,7 @@ def note_form(column: ColumnInfo, rule: Rule) -> None:
     """Record that a typed table's text was read as something else."""
     assert rule.reading is not None
     column.text_form = form_name(rule.reading)
-    column.warnings += [rule.warning] if rule.warning else []
+    column.warnings += rule.warnings
 
 
 def describe_stored(

@@ -6,6 +6,7 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, field_validator, model_validator
 
 from taubands.errors import InputError, Notice
+from taubands.options.base import added
 from taubands.spec import Integer, Options
 
 DeclaredType = Literal["integer", "number", "boolean", "date", "datetime", "text"]
@@ -113,9 +114,13 @@ class ColumnInfo(BaseModel):
     distinct: int = Field(0, description="The column holds at least this many different values.")
     levels: list[str] | None = Field(None, description="A factor's levels in order, if there are up to 100.")
     problem: Notice | None = Field(None, description="Why a formula cannot use the column as it stands.")
-    caution: Notice | None = Field(None, description="Why this text may not have been meant as a factor.")
+    caution: Notice | None = Field(None, description="Why it may not have been meant as this type.")
     text_form: str | None = Field(None, description="How text in a typed file or frame was read, if it was.")
     codes: dict[str, float] | None = Field(None, description="The code of each Stata or SPSS value label.")
+    time_zone: str | None = added("The zone whose clock these times show, if they have one.")
+    non_detects: Literal[".", ","] | None = added(
+        "If this text holds numbers and limits such as `<0.5`, which `censoring` reads: their decimal mark."
+    )
     warnings: list[Notice] = Field(
         [], description="Those of the table's warnings that are about this column."
     )
@@ -137,3 +142,7 @@ class TableInfo(BaseModel):
     @property
     def value_codes(self) -> dict[str, dict[str, float]]:
         return {column.name: column.codes for column in self.columns if column.codes}
+
+    @property
+    def non_detects(self) -> dict[str, str]:
+        return {column.name: column.non_detects for column in self.columns if column.non_detects}

@@ -27,6 +27,7 @@ from taubands.tables.readers import layout
 from taubands.tables.readers.containers import check_unpacked
 from taubands.tables.readers.frames import as_stored
 from taubands.tables.readers.source import Batch, Source, no_rows, numbered
+from taubands.tables.zones import local_clock, zone_of
 from taubands.wording import pointer_to, quoted, quoted_list, suggestion
 
 _LEADING_BATCHES = 2
@@ -137,6 +138,8 @@ class _Table:
             if batch[j].dtype.is_float():
                 batch[j] = batch[j].cast(pl.String).str.strip_suffix(".0")
                 batch[j] = batch[j].str.replace(".", self._options.decimal or ".", literal=True)
+            elif evidence.declared == "date" and zone_of(batch[j].dtype):
+                batch[j] = local_clock(batch[j]).cast(pl.String)
             elif not (batch[j].dtype == pl.Enum and evidence.declared == "text"):
                 batch[j] = batch[j].cast(pl.String)
         return batch
@@ -221,7 +224,7 @@ class _Table:
                 note_form(columns[j], rule)
             elif j in columns:
                 columns[j].problem = rule.problem or columns[j].problem
-                columns[j].warnings += [rule.warning] if rule.warning else []
+                columns[j].warnings += rule.warnings
         if self._marked:
             message = (
                 f"Markers such as `NA` were read as missing in the text of "

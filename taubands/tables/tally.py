@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import polars as pl
 
 from taubands.errors import Notice
+from taubands.tables.cells.compact_dates import CompactDates
+from taubands.tables.cells.non_detects import NonDetects, advice_on
 from taubands.tables.cells.readings import DATE_LIKE, MARKERS, MOST_CODES, NUMBER_LIKE, NUMERIC_MARKERS
 from taubands.tables.cells.warnings import caution_for, remedy_for
 from taubands.tables.columns import column_type, level_names
-from taubands.tables.info import ColumnInfo
+from taubands.tables.info import ColumnInfo, ReadAs
+from taubands.tables.zones import zone_of
 from taubands.wording import counted, quoted, quoted_list
 
 _MOST_TRACKED = 2**12
@@ -52,6 +55,8 @@ class Tally:
         self._examples: dict[bool, tuple[int, str]] = {}  # A plain number, and a value that is not one.
         self._zero_padded = False
         self._first_values: list[str] = []
+        self._non_detects = NonDetects()
+        self._compact_dates = CompactDates()
 
     def add(self, values: pl.Series) -> None:
         self._dtype = values.dtype
@@ -60,6 +65,8 @@ class Tally:
             self._add_levels(values)
         elif kind != "other" and not self._n_rows:
             self._distinct = values.head(_MOST_TRACKED).drop_nulls().n_unique()
+        if kind in ("integer", "number"):
+            self._compact_dates.add(values)
         self._missing += values.null_count() if kind != "other" else 0
         self._n_rows += len(values)
 
@@ -79,6 +86,7 @@ class Tally:
             self._first_values = values.drop_nulls().head(_SAMPLED).unique(maintain_order=True).to_list()
         if self._resemblance and values.dtype == pl.String:
             distinct = distinct.filter(~distinct.is_in(NUMERIC_MARKERS))
+            self._non_detects.add(distinct)
             for kind, resemblance in self._resemblance.items():
                 resemblance.add(values, distinct, _KINDS[kind], self._n_rows)
             if self._resemblance["number"].alike or self._resemblance["date"].alike:
@@ -112,11 +120,12 @@ class Tally:
         as_factor = "To use it as a factor, write `C()` around it, or set its type to `text` in `types`."
         if found.first_stray:
             row, word = found.first_stray
+            remedy = advice_on(word, self._non_detects.are_found)
+            remedy = remedy or "Mend the file, or list the word in the option `missing` when reading it."
             return Notice(
                 code="stray_text",
                 message=f"{name} holds {kind}s, but row {row:,} has {quoted(word)} "
-                f"({counted(found.n_strays, 'such row')} in all). Mend the file, or list the word in the "
-                f"option `missing` when reading it. {as_factor}",
+                f"({counted(found.n_strays, 'such row')} in all). {remedy} {as_factor}",
             )
         if False in self._examples:
             (row, odd), others = self._examples[False], self._examples.get(True)
@@ -138,12 +147,12 @@ class Tally:
         )
         return Notice(code="numbers_as_text", message=message)
 
-    def info(self) -> ColumnInfo:
+    def info(self, read_as: ReadAs) -> ColumnInfo:
         levels = None
         if self._levels and len(self._levels) <= _MOST_LISTED:
             levels = level_names(self._levels, self._dtype)
             levels = levels if max(map(len, levels)) <= _LONGEST_LISTED else None
-        problem, caution = self._problem(), None
+        problem, caution = self._problem(), self._compact_dates.caution(self._name)
         if self._resemblance and not problem and column_type(self._dtype) == "text":
             caution = caution_for(self._name, self._sample(), is_categorical=self._dtype != pl.String)
         return ColumnInfo(
@@ -154,6 +163,8 @@ class Tally:
             levels=levels,
             problem=problem,
             caution=caution,
+            time_zone=zone_of(self._dtype),
+            non_detects=self._non_detects.decimal(read_as),
         )
 
 

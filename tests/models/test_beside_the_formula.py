@@ -11,7 +11,8 @@ from taubands.models import design as designs
 from taubands.models.changes import check_changes
 from taubands.models.design import build_design, design_batches
 from taubands.models.extras import Extra, quote_column, quote_value
-from taubands.models.formula.sections import split_sections, summands
+from taubands.models.formula.sections import split_sections
+from taubands.models.formula.spellings import summands
 from taubands.models.model import Model
 from taubands.models.new_rows import build_extra, encode_rows
 from taubands.models.rows import refuse_too_few_rows

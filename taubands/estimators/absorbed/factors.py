@@ -11,7 +11,7 @@ from taubands.errors import InputError, LimitError
 from taubands.limits import Limits
 from taubands.models.extras import Extra
 from taubands.models.formula.parser import tokenize
-from taubands.models.formula.sections import summands
+from taubands.models.formula.spellings import summands
 from taubands.models.formula.terms import too_wide
 from taubands.models.model import Model
 from taubands.tables.columns import level_name

@@ -1,8 +1,9 @@
 """What absorbed effects require of a table, and the options that they cannot honour."""
 
+from dataclasses import replace
 from functools import partial
 
-from taubands.errors import InputError
+from taubands.errors import InputError, Notice
 from taubands.estimators.absorbed.factors import absorbed_extras, roles_by_factor, too_many_levels
 from taubands.estimators.job import Kind, Requirements
 from taubands.limits import Limits
@@ -10,6 +11,7 @@ from taubands.models.extras import Extra, quote_column
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.parser import parse_expression
 from taubands.models.formula.sections import split_sections
+from taubands.models.formula.spellings import from_ivreg
 from taubands.models.outline import Outline
 from taubands.options.base import conflict
 from taubands.spec import Spec
@@ -30,6 +32,13 @@ def requirements(spec: Spec) -> Requirements:
         )
     _refuse_options(spec)
     extras = absorbed_extras(sections.absorbed)
+    checks = [partial(_check, spec, extras)]
+    if not spec.fixed_effects and (meant := from_ivreg(sections.response, sections.terms, sections.absorbed)):
+        advice = f"To R's ivreg, this formula lists instruments. For that model, write `{meant}`."
+        message = f"The columns after the bar were absorbed as fixed effects. {advice}"
+        first = next(iter(extras))
+        extras[first] = replace(extras[first], warning=Notice(code="ivreg_spelling", message=message))
+        checks.insert(0, partial(_refuse_measurements, extras, advice))
     if spec.fixed_effects and spec.fixed_effects.time is not None:
         extras[TIME] = Extra(quote_column(spec.fixed_effects.time), "/fixed_effects/time", "label")
     return Requirements(
@@ -37,7 +46,7 @@ def requirements(spec: Spec) -> Requirements:
         Kind.ABSORBED,
         extras=extras,
         row_bytes=120 + 40 * len(extras),
-        checks=(partial(_check, spec, extras),),
+        checks=tuple(checks),
     )
 
 
@@ -49,6 +58,17 @@ def _refuse_options(spec: Spec) -> None:
         if spec.inference.method in ("score", "kernel") and not spec.inference.corrected:
             other = "correction: none" if spec.inference.robust else "robust: false"
             raise conflict(f"`jackknife` cannot go with `{other}`.", "fixed_effects/jackknife")
+
+
+def _refuse_measurements(
+    extras: dict[str, Extra], advice: str, outline: Outline, info: TableInfo, limits: Limits
+) -> None:
+    """A column in which nearly every row has a value of its own is no factor, and would absorb everything."""
+    absorbed = names_read(*(parse_expression(extra.expression, limits) for extra in extras.values()))
+    for column in info.columns:
+        if column.name in absorbed and column.type == "number" and column.distinct > 0.9 * info.n_rows:
+            message = f"Columns after the bar are fixed effects, but {quoted(column.name)} is no factor."
+            raise InputError(f"{message} {advice}", "invalid_formula", "/formula")
 
 
 def _check(spec: Spec, extras: dict[str, Extra], outline: Outline, info: TableInfo, limits: Limits) -> None:

@@ -10,5 +10,5 @@ LIMIT, POINTER = "limit", "/censoring/limit"
 def requirements(spec: Spec) -> Requirements:
     assert spec.censoring is not None
     limit = spec.censoring.limit
-    extra = Extra(limit if isinstance(limit, str) else quote_value(limit), POINTER, "number")
+    extra = Extra(limit if isinstance(limit, str) else quote_value(limit), POINTER, "number", is_limit=True)
     return Requirements(spec, Kind.CENSORED, extras={LIMIT: extra}, row_bytes=100)

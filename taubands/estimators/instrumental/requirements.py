@@ -42,7 +42,7 @@ def requirements(spec: Spec) -> Requirements:
             place_of(tau, resolve_quantiles(spec, outline.rows, outline.width), ROBUST_QUANTILES)
 
     return Requirements(
-        spec.model_copy(update={"formula": joined_formula(spec.formula, sections)}),
+        spec.model_copy(update={"formula": joined_formula(sections)}),
         Kind.INSTRUMENTAL,
         checks=(check,),
         row_bytes=200,

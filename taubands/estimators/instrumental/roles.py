@@ -5,7 +5,7 @@ One model of all three is learnt, so that they share their rows, levels and knot
 
 from dataclasses import dataclass
 
-from taubands.errors import InputError
+from taubands.errors import InputError, Notice
 from taubands.limits import Limits
 from taubands.models.formula.coding import Block, design_width, term_names
 from taubands.models.formula.functions import names_read
@@ -21,8 +21,9 @@ from taubands.wording import quoted, quoted_list
 Term = frozenset[str]  # The expressions of its variables.
 
 
-def joined_formula(formula: str, sections: Sections) -> str:
+def joined_formula(sections: Sections) -> str:
     """`y ~ x + d + z`, with each part in its old place, so that positions in messages hold."""
+    formula = sections.whole
     if dot := next((token for token in tokenize(formula) if token.text == "."), None):
         raise formula_error(
             "with instruments, `.` could stand for any of three parts. Name the columns.", dot.at
@@ -110,6 +111,18 @@ class Parts:
     instruments: dict[str, int]  # The columns that each takes.
 
 
+def _own_instruments(roles: Roles) -> list[Notice]:
+    """An instrument that is made from the regressor itself is as endogenous as that is."""
+    regressor = _terms(roles.structure)[roles.endogenous]
+    read = set(names_read(*regressor))
+    own = [_name(nodes) for nodes in roles.instruments.values() if read <= set(names_read(*nodes))]
+    message = (
+        f"{quoted(_name(regressor))} instruments itself, through {quoted_list(own)}. So the fit treats it as "
+        "exogenous, and keeps the bias of a plain fit. List only instruments from outside the model."
+    )
+    return [Notice(code="own_instrument", message=message)] if own else []
+
+
 def take_apart(model: Model, roles: Roles) -> Parts:
     plan, places = roles.structure, {variable.expression: j for j, variable in enumerate(model.variables)}
     kept = [places[spell(node)] for node in plan.variables]
@@ -131,6 +144,7 @@ def take_apart(model: Model, roles: Roles) -> Parts:
     read = names_read(*plan.variables, *map(parse_stored, model.offsets))
     predictors = {name: kind for name, kind in model.predictors.items() if name in read}
     structure = {"terms": terms, "variables": variables, "blocks": blocks, "predictors": predictors}
+    model = model.model_copy(update={"warnings": model.warnings + _own_instruments(roles)})
     outside = [block for block in model.blocks if term_of(block) in roles.instruments]
     whole = {
         "terms": terms + term_names(False, outside, model.variables),

@@ -62,6 +62,10 @@ _STATA_LAG = re.compile(r"(?i)(?:[lfds][0-9]*)+\.(.+)")
 _STATA_TERM = re.compile(r"[\w.]+(?:\s*##?\s*[\w.]+)+")
 
 
+def has_package(name: str) -> bool:
+    return bool(_PACKAGE.match(name))
+
+
 def constant_name(name: str) -> str:
     """The constant that a name may stand for; empty if none."""
     if package := _PACKAGE.match(name):

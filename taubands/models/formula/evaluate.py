@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from taubands.errors import row_error
-from taubands.models.formula import factors, functions, operations, syntax, transforms
+from taubands.models.formula import factors, functions, operations, syntax, times, transforms
 from taubands.models.formula.syntax import Call, Node, formula_error, label, spell
+from taubands.tables.zones import local_clock, zone_of
 from taubands.wording import listed, quoted, spell_number
 
 Learnt = Mapping[str, list[float]]  # What each transform learnt, by the spelling of its call.
@@ -18,6 +20,7 @@ _ROWS_NAMED = 5
 
 
 def as_floats(series: pl.Series) -> np.ndarray:
+    """A date or a time counts days since 1970. For a time with a zone, that is its instant."""
     if series.dtype == pl.Datetime:
         return np.asarray(series.dt.epoch("us").to_numpy() / 86_400e6)
     return (series.to_physical() if series.dtype == pl.Date else series).cast(pl.Float64).to_numpy()
@@ -32,6 +35,7 @@ class Rows:
     offset: int = 0  # Rows of the table before this batch.
     kept: np.ndarray | None = None  # Which of the batch's rows these are; None for all.
     undefined: float | None = None  # What log(-1) gives; None refuses it, and infinite values too.
+    on_clock: bool = False  # Whether times count as their zones' clocks show them, and not as instants.
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -104,7 +108,13 @@ class Rows:
         with np.errstate(all="ignore"):
             return operations.as_series(self._value(source), len(self))
 
+    @cached_property
+    def _has_zones(self) -> bool:
+        return any(zone_of(series.dtype) for series in self.columns.values())
+
     def _value(self, node: Node) -> Any:
+        if self._has_zones and not self.on_clock and times.reads_clock(node, self.columns):
+            return replace(self, on_clock=True)._value(node)
         match node:
             case syntax.Column():
                 return self._column(node)
@@ -132,15 +142,23 @@ class Rows:
             return series.cast(pl.String)
         if series.dtype == pl.Boolean and not series.has_nulls():
             return series.to_numpy()
-        values = as_floats(series)
+        values = as_floats(local_clock(series) if self.on_clock else series)
         return self._finite(values, node, values) if series.dtype.is_float() else values
 
+    def _for_quoted_times(self, node: syntax.Chain) -> tuple["Rows", str | None]:
+        """A time in quotes is compared with instants, and is on the clock of the column beside it."""
+        if not (self._has_zones and (compared := times.quoted_times(node))):
+            return self, None
+        return replace(self, on_clock=False), next(iter(times.zones_read(compared[0], self.columns)), None)
+
     def _chain(self, node: syntax.Chain) -> Any:
+        sign, second = node.rest[0]
+        rows, zone = self._for_quoted_times(node)
         if sides := syntax.membership(node):
-            return operations.is_among(self._value(sides[0]), functions.literals(sides[1]))
-        value, (sign, second) = self._value(node.first), node.rest[0]
+            return operations.is_among(rows._value(sides[0]), functions.literals(sides[1]), zone)
+        value = rows._value(node.first)
         if sign in syntax.COMPARISONS:
-            return operations.compare(sign, value, self._value(second))
+            return operations.compare(sign, value, rows._value(second), zone)
         if sign in ("&", "|"):
             for _, operand in node.rest:
                 value = operations.connect(sign, value, self._value(operand))

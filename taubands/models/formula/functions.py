@@ -24,7 +24,7 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
 FACTORS = ("C", "factor", "as.factor", "relevel")
 BASES = ("poly", "bs", "ns")
 EXTREMES = ("pmin", "pmax")
-CONVERSIONS = ("as.numeric", "as.integer")
+CONVERSIONS = ("as.numeric", "as.integer", syntax.UNMARK)
 _LEARNT = ("center", "scale", *BASES)
 _MOST_LISTED = 10_000
 
@@ -44,16 +44,21 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
     "bs": ("x", "df", "knots", "degree", "intercept", "Boundary.knots"),
     "ns": ("x", "df", "knots", "intercept", "Boundary.knots"),
     syntax.DECODE: ("x", "levels", "codes"),
+    syntax.UNMARK: ("x", "decimal"),
 }
 # The parameters that take a value for each row. The others are settings.
 _DATA = ("x", "y", "test", "yes", "no")
 _SYNONYMS = {"reference": "ref", "include_intercept": "intercept", "decimals": "digits"}
 
 
+def is_function(name: str) -> bool:
+    return name in _PARAMETERS or dialects.has_package(name)
+
+
 def bind(call: Call) -> dict[str, Node]:
     """Match a call's arguments to its parameters: keywords first, then the rest in order, as R does."""
     if call.function not in _PARAMETERS:
-        hint = dialects.function_hint(call, [name for name in _PARAMETERS if name != syntax.DECODE])
+        hint = dialects.function_hint(call, [name for name in _PARAMETERS if name not in syntax.HIDDEN])
         message = f"{quoted(call.function)} is not a function that formulas allow. {hint}"
         raise formula_error(message, call.at, "unknown_function")
     if call.function in EXTREMES:

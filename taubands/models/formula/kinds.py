@@ -28,11 +28,6 @@ def _compares_text(node: Node) -> InputError:
     return blaming(error, *functions.names_read(node))
 
 
-def days(text: str) -> float:
-    """An ISO date as days since 1970, which is how dates enter a model."""
-    return (datetime.fromisoformat(text).replace(tzinfo=None) - datetime(1970, 1, 1)).total_seconds() / 86_400
-
-
 def kind_of(node: Node, types: Types) -> Kind:
     """Raises InputError for anything that could not be computed."""
     match node:
@@ -86,9 +81,9 @@ def _chain_kind(node: Chain, types: Types) -> Kind:
 
 def _check_date(text: str, at: int) -> None:
     try:
-        days(text)
+        datetime.fromisoformat(text)
     except ValueError:
-        raise formula_error('write a date as "2024-01-31".', at) from None
+        raise formula_error('write a date as "2024-01-31", or a time as "2024-01-31 14:30".', at) from None
 
 
 def _check_membership(node: Node, subject: Node, listed: Node, types: Types) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 
 from taubands.models.formula import functions, syntax
-from taubands.models.formula.kinds import days
 from taubands.models.formula.syntax import Call
+from taubands.models.formula.times import days
+from taubands.tables.cells.non_detects import read_numbers
 
 ARITHMETIC = {
     "+": np.add,
@@ -71,19 +72,20 @@ def connect(sign: str, left: Any, right: Any) -> Any:
     return _truth(is_true, missing & ~is_true)
 
 
-def compare(sign: str, left: Any, right: Any) -> Any:
+def compare(sign: str, left: Any, right: Any, zone: str | None = None) -> Any:
+    """Beside numbers, text is a time, for a column of that zone."""
     if _is_text(left) and _is_text(right):
         left, right = (
             side.cast(pl.String) if isinstance(side, pl.Series) else side for side in (left, right)
         )
     else:
-        left, right = (days(side) if isinstance(side, str) else side for side in (left, right))
+        left, right = (days(side, zone) if isinstance(side, str) else side for side in (left, right))
     outcome = _COMPARE[sign](left, right)
     outcome = outcome.fill_null(False).to_numpy() if isinstance(outcome, pl.Series) else outcome
     return _truth(outcome, is_missing(left) | is_missing(right))
 
 
-def is_among(value: Any, listed: Sequence[functions.Scalar]) -> Any:
+def is_among(value: Any, listed: Sequence[functions.Scalar], zone: str | None = None) -> Any:
     """Never missing: a missing value is among the others only if they hold `NA`."""
     present = [item for item in listed if item == item]
     if isinstance(value, str):
@@ -91,7 +93,7 @@ def is_among(value: Any, listed: Sequence[functions.Scalar]) -> Any:
     if isinstance(value, pl.Series):
         found = value.cast(pl.String).is_in(pl.Series(present, dtype=pl.String).implode())
         return found.fill_null(len(present) < len(listed)).to_numpy()
-    numbers = [days(item) if isinstance(item, str) else float(item) for item in present]
+    numbers = [days(item, zone) if isinstance(item, str) else float(item) for item in present]
     return np.isin(value, numbers) | (is_missing(value) & (len(present) < len(listed)))
 
 
@@ -116,6 +118,8 @@ def to_numbers(call: Call, value: Any) -> np.ndarray:
     if _is_text(value):
         text = as_series(value, 1).cast(pl.String).str.strip_chars()
         numbers = text.cast(pl.Float64, strict=False)
+        if call.function == syntax.UNMARK:
+            numbers = read_numbers(text, str(functions.literals(functions.bind(call)["decimal"])[0]))
         if call.function == syntax.DECODE:  # A new row may give the code in place of the label.
             numbers = text.replace_strict(
                 functions.value_codes(call), default=numbers, return_dtype=pl.Float64

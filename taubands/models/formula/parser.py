@@ -3,6 +3,7 @@
 import math
 import re
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 from taubands.errors import InputError, LimitError
@@ -34,6 +35,7 @@ _LEVELS = [
 ]
 _PRECEDENCE = {sign: level for level, signs in enumerate(_LEVELS) for sign in signs if sign != "!"}
 _PREFIXES = {"!": _LEVELS.index(("!",)), "+": _LEVELS.index(()), "-": _LEVELS.index(())}
+_WORDS = {"and": "&", "or": "|", "in": "%in%"}
 # Whatever the limits say, a tree stays shallow enough for Python's stack.
 _DEEPEST = 100
 _BACK_QUOTE_HINT = "A column name with spaces or signs goes in back quotes."
@@ -60,13 +62,28 @@ def tokenize(formula: str) -> list[Token]:
     return [*tokens, Token("end", "", at)]
 
 
+def _with_signs(tokens: list[Token]) -> list[Token]:
+    """`and`, `or`, `in` and `not` become signs where no column could stand, so they hide none."""
+    read: list[Token] = []
+    for token, following in pairwise([*tokens, tokens[-1]]):
+        word = token.text.lower() if token.kind == "name" else ""
+        follows_value = bool(read) and (read[-1].kind != "sign" or read[-1].text in (")", "]"))
+        leads_value = following.kind not in ("sign", "end") or following.text in ("(", "!")
+        if follows_value and word in _WORDS:
+            token = Token("sign", _WORDS[word], token.at)
+        elif word == "not" and leads_value and not follows_value and following.text.lower() not in _WORDS:
+            token = Token("sign", "!", token.at)
+        read.append(token)
+    return read
+
+
 def _unquote(text: str) -> str:
     return re.sub(r"""\\([\\`"'])""", r"\1", text[1:-1])
 
 
 class _Parser:
     def __init__(self, text: str, max_depth: int) -> None:
-        self._tokens, self._position = tokenize(text), 0
+        self._tokens, self._position = _with_signs(tokenize(text)), 0
         self._max_depth, self._depth, self._height = max_depth, 0, 0
 
     @property
@@ -93,6 +110,8 @@ class _Parser:
         before = self._tokens[self._position - 1]
         if token.kind == "name" and re.fullmatch(r"[0-9]+\.", before.text):
             hint = f" For Stata's indicator, write {quoted(f'I({token.text} == {before.text[:-1]})')}."
+        elif token.text.lower() == "not":
+            hint = " For values outside a list, write `!(x %in% c(1, 2))`."
         elif token.text == "=":
             hint = " To compare, write `==`."
         elif token.text == before.text and token.text in ("&", "|"):

@@ -16,6 +16,7 @@ _TAKE_TEXT = (*functions.FACTORS, "is.na", syntax.DECODE)
 class Schema:
     types: Types
     codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # Of each labelled column.
+    non_detects: Mapping[str, str] = field(default_factory=dict)  # The decimal mark of each such column.
 
     def unknown(self, name: str) -> str:
         return f"the table has no column {quoted(name)}. {dialects.column_hint(name, self.types)}"
@@ -51,6 +52,16 @@ class Schema:
         labels = Call(node.at, "c", tuple((None, syntax.Text(node.at, text)) for text in codes))
         values = Call(node.at, "c", tuple((None, _number(code, node.at)) for code in codes.values()))
         return Call(node.at, syntax.DECODE, ((None, node), (None, labels), (None, values)))
+
+    def unmarked(self, node: Node) -> Node:
+        """For a censored response, a cell such as `<0.5` is the number 0.5."""
+        if isinstance(node, Column) and (mark := self.non_detects.get(node.name)):
+            return Call(node.at, syntax.UNMARK, ((None, node), (None, syntax.Text(node.at, mark))))
+        if isinstance(node, Chain) and any(isinstance(part, syntax.Text) for part in syntax.children(node)):
+            return node
+        if syntax.membership(node):
+            return node
+        return _with_operands(node, [self.unmarked(part) for part in functions.operands(node)])
 
     def _need_numbers(self, node: Node, inherited: bool) -> list[bool]:
         parts = functions.operands(node)

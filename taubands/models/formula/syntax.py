@@ -15,6 +15,9 @@ COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 CONSTANTS = {"pi": math.pi, "Inf": math.inf, "NA": math.nan}
 # The call that stands for the codes of a labelled column. It is stored, and never shown.
 DECODE = ".codes"
+# The same for the numbers in text that has limits among them, such as `<0.5`.
+UNMARK = ".unmarked"
+HIDDEN = (DECODE, UNMARK)
 _UNSPACED = ("^", "/", ":")
 
 
@@ -146,7 +149,7 @@ def spell(node: Node, shown: bool = False) -> str:
         case Chain():
             steps = ((sign if sign in _UNSPACED else f" {sign} ") + spell(p, shown) for sign, p in node.rest)
             return spell(node.first, shown) + "".join(steps)
-        case Call() if shown and node.function == DECODE:
+        case Call() if shown and node.function in HIDDEN:
             return spell(node.arguments[0][1])
         case Call():
             arguments = ((f"{key}=" if key else "") + spell(value, shown) for key, value in node.arguments)
@@ -156,6 +159,6 @@ def spell(node: Node, shown: bool = False) -> str:
 
 def label(node: Node) -> str:
     """The name that results give a variable: a bare column goes without back quotes."""
-    if isinstance(node, Call) and node.function == DECODE:
+    if isinstance(node, Call) and node.function in HIDDEN:
         node = node.arguments[0][1]
     return node.name if isinstance(node, Column) else spell(node, shown=True)

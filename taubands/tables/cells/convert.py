@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 
 import polars as pl
 
 from taubands.errors import Notice
-from taubands.tables.cells.dates import DATES, YEAR_FIRST
+from taubands.tables.cells.dates import DATES, YEAR_FIRST, labels_of, zoned
 from taubands.tables.cells.readings import BOOLEAN, INTEGER, NUMERIC_MARKERS, PLAIN_NUMBER, Reading
+from taubands.tables.cells.zoning import Zoning
 from taubands.tables.columns import column_type
+from taubands.tables.zones import in_zone
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,11 @@ class Rule:
     is_suspect: bool = False  # Text that may have been meant as numbers.
     warning: Notice | None = None
     problem: Notice | None = None
+    zoning: Zoning = field(default_factory=Zoning)
+
+    @property
+    def warnings(self) -> list[Notice]:
+        return [notice for notice in (self.warning, self.zoning.warning) if notice]
 
 
 class MisfitError(Exception):
@@ -100,9 +107,16 @@ def convert(cells: pl.Series, rule: Rule, missing: Sequence[str]) -> pl.Series:
         values = read_quickly(text, rule.reading, markers)
         values = rule.reading.parse(text) if values is None else values
         misfits = text.is_not_null() & (values.is_null() | rule.is_empty)
+        if rule.reading.type == "datetime":
+            labels = labels_of(text, rule.reading)
+            if rule.zoning.is_checked:
+                misfits |= rule.zoning.misfits(values, labels)
+            values = zoned(values, labels, rule.zoning.zone)
         if (position := misfits.arg_true().first()) is not None:
             assert isinstance(position, int)
             raise MisfitError(position, text[position])
+    elif rule.zoning.zone:
+        values = in_zone(values, rule.zoning.zone)
     return without_markers(values, missing)
 
 

@@ -1,9 +1,12 @@
 """The ways in which a column of text may be read as dates, periods or durations."""
 
+import re
 from functools import partial
 
 import polars as pl
 
+from taubands.tables import zones
+from taubands.tables.cells import zone_labels
 from taubands.tables.cells.readings import Reading
 from taubands.tables.info import DateOrder
 
@@ -37,8 +40,12 @@ _PERIODS = {
 }
 _TIME = (
     r"(?:(?:T|:|,? +| at )(?P<H>[01]?[0-9]|2[0-3]):(?P<M>[0-5][0-9])(?::(?P<S>[0-5][0-9](?:\.[0-9]+)?))?"
-    r" ?(?P<half>[AaPp][Mm])?(?:Z|UTC|GMT|(?P<east>[-+])(?P<zH>[0-9]{2}):?(?P<zM>[0-9]{2})?)?)?"
+    rf" ?(?P<half>[AaPp][Mm])?(?: ?{zone_labels.LABEL})?)?"
 )
+_COMPACT_DAY = f"{_YEAR}(?P<m>[0-9]{{2}})(?P<d>[0-9]{{2}})"
+_COMPACT_TIME = r"(?P<H>[01][0-9]|2[0-3])(?P<M>[0-5][0-9])(?P<S>[0-5][0-9](?:\.[0-9]+)?)?"
+INTERVAL = "interval"
+_UNTIL = "(?: (?:-|to) | ?(?:--|\u2013) ?|/)"
 _SECONDS = r"[0-5][0-9](?:\.[0-9]+)?"
 _DURATION = (
     rf"(?:(?P<D>-?[0-9]+) days?,? \+?|(?P<minus>-))?(?P<H>[0-9]{{1,6}}):(?P<M>[0-5][0-9]):(?P<S>{_SECONDS})"
@@ -67,14 +74,52 @@ def _to_moment(cells: pl.Series, pattern: str) -> pl.Series:
     else:
         month = pl.col("m").str.to_lowercase().replace(MONTHS, [str(j + 1) for j in range(12)])
     moment = pl.concat_str(year, month, day, separator="-").str.to_date("%Y-%m-%d", strict=False)
-    if pattern.endswith(_TIME):
-        H, M, S, zH, zM = map(_number, ("H", "M", "S", "zH", "zM"))
+    if "<H>" not in pattern:
+        return _parts(cells, pattern, moment)
+    hours, minutes, seconds = map(_number, ("H", "M", "S"))
+    if "<half>" in pattern:
         half = pl.col("half").str.to_lowercase()
-        hours = pl.when(half.is_null()).then(H).otherwise(H % 12 + 12 * (half == "pm"))
-        zone = (60 * zH + zM) * pl.when(pl.col("east") == "-").then(-1).otherwise(1)
-        since_midnight = ((60 * (60 * hours + M - zone) + S) * 1e6).round().cast(pl.Int64)
-        moment = moment.cast(pl.Datetime("us")) + pl.duration(microseconds=since_midnight)
-    return _parts(cells, pattern, moment)
+        hours = pl.when(half.is_null()).then(hours).otherwise(hours % 12 + 12 * (half == "pm"))
+    since_midnight = ((60 * (60 * hours + minutes) + seconds) * 1e6).round().cast(pl.Int64)
+    moment = moment.cast(pl.Datetime("us")) + pl.duration(microseconds=since_midnight)
+    return zone_labels.to_utc(_parts(cells, pattern, moment), zone_labels.labels_of(cells))
+
+
+def _starts(cells: pl.Series, style: str) -> pl.Series:
+    """The start of each interval. A zone that is given only at its end holds for the start too."""
+    starts = cells.str.extract(f"^({_DATES[style]}{_TIME}){_UNTIL}[0-9]")
+    lent = (" " + zone_labels.labels_of(cells)).set(zone_labels.labels_of(starts).is_not_null(), None)
+    return starts + lent.fill_null("")
+
+
+def _intervals(time: str) -> list[Reading]:
+    def reading(style: str) -> Reading:
+        def convert(cells: pl.Series) -> pl.Series:
+            return _to_moment(_starts(cells, style), _DATES[style] + time)
+
+        day = re.sub(r"\?P<\w+>", "?:", _DATES[style])
+        end = f"(?:{day}[T ,]+)?[0-9]{{1,2}}:[0-9]{{2}}[^,;]{{0,50}}" if time else day
+        pattern = f"{_DATES[style]}{time.removesuffix('?')}{_UNTIL}{end}"
+        return Reading("datetime" if time else "date", style, pattern, convert, INTERVAL)
+
+    return [reading(style) for style in ("ymd", "dmy", "mdy")]
+
+
+def _compact(style: str, pattern: str) -> Reading:
+    return Reading("datetime", style, pattern, partial(_to_moment, pattern=pattern))
+
+
+def labels_of(cells: pl.Series, reading: Reading) -> pl.Series:
+    """The zone that each of some trimmed cells names, if it does."""
+    return zone_labels.labels_of(_starts(cells, reading.style) if reading.form == INTERVAL else cells)
+
+
+def zoned(utc: pl.Series, labels: pl.Series, zone: str | None) -> pl.Series:
+    """What a reading gave, as a column of that zone. A time that names no zone is on its clock."""
+    if zone is None:
+        return utc
+    named = zones.from_utc(utc, zone)
+    return named.zip_with(labels.is_not_null(), zones.in_zone(utc, zone)) if labels.has_nulls() else named
 
 
 def _to_days(cells: pl.Series) -> pl.Series:
@@ -95,9 +140,15 @@ def _with_short_years(*styles: str) -> list[Reading]:
     return _readings(patterns, ("", _TIME))
 
 
-DATES = _readings(_DATES, ("", _TIME))
+DATES = [
+    *_readings(_DATES, ("", _TIME)),
+    *_intervals(_TIME),
+    _compact("compact", f"{_COMPACT_DAY}T{_COMPACT_TIME}{zone_labels.LABEL}?"),
+]
 YEAR_FIRST = next(reading for reading in DATES if (reading.type, reading.style) == ("datetime", "ymd"))
 PERIODS = _readings(_PERIODS, ("",))
+# Only a declared type accepts these, which may also be labels or numbers.
+_DECLARED = [*PERIODS, *_intervals(""), _compact("digits", f"{_COMPACT_DAY}[ _]?{_COMPACT_TIME}")]
 _SHORT_NAMED = _with_short_years("day and name", "name and day")
 _SHORT = {order: _with_short_years(order) for order in ("dmy", "mdy")}
 
@@ -112,14 +163,20 @@ def readings_for(order: DateOrder | None, is_declared: bool) -> list[Reading]:
     readings = [reading for reading in DATES if reading.style != barred]
     readings += _SHORT[order] if order else []
     readings += _SHORT_NAMED if order or is_declared else []
-    readings += PERIODS if is_declared else []
+    readings += [reading for reading in _DECLARED if is_declared and reading.style != barred]
     return sorted(readings, key=lambda reading: reading.type)
 
 
-def read_any_date(cells: pl.Series) -> pl.Series:
-    """Null for a cell that could be more than one date, or none."""
-    moments = YEAR_FIRST.parse(cells)
-    for reading in [*DATES, *PERIODS] if moments.null_count() > cells.null_count() else ():
-        if reading.style not in ("dmy", "mdy", "digits"):
-            moments = moments.fill_null(reading.parse(cells).cast(moments.dtype))
+def read_any_date(cells: pl.Series, zone: str | None = None) -> pl.Series:
+    """Times as a column of that zone holds them. Null for a cell that could be several dates, or none."""
+
+    def read(reading: Reading) -> pl.Series:
+        # Six digits may be a month, or a day with a short year.
+        text = cells.set(cells.str.len_bytes() < 8, None) if reading.style == "digits" else cells
+        return zoned(reading.parse(text).cast(pl.Datetime("us")), labels_of(text, reading), zone)
+
+    moments = read(YEAR_FIRST)
+    for reading in [*DATES, *_DECLARED]:
+        if moments.null_count() > cells.null_count() and reading.style not in ("dmy", "mdy"):
+            moments = moments.fill_null(read(reading))
     return moments

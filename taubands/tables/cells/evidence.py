@@ -1,7 +1,9 @@
 """Tell each column's type from its cells. Where two readings give different values, none is guessed."""
 
 import re
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -17,11 +19,18 @@ from taubands.tables.cells.readings import (
     Reading,
     number_reading,
 )
+from taubands.tables.cells.zoning import ZoneEvidence
 from taubands.tables.info import DeclaredType, ReadAs, ReadOptions
 from taubands.wording import quoted
 
 _ONLY_POINT = re.compile(r"-?(0\.[0-9]+|[0-9]+\.([0-9]{1,2}|[0-9]{4,}))")
 _REGIONS = ["EMEA", "APAC", "LATAM", "EUR"]
+
+
+def note_zones(zones: Mapping[Reading, ZoneEvidence], viable: list[Reading], values: pl.Series) -> None:
+    for reading in viable:
+        if reading.type == "datetime" and (labels := dates.labels_of(values, reading)).count():
+            zones[reading].add(reading.parse(values), labels)
 
 
 class Evidence:
@@ -37,6 +46,7 @@ class Evidence:
         self.nearest = next(iter(self._candidates("")), None)
         self.differs = False  # Whether day-first and month-first give different dates.
         self._all_codes, self._any_code = True, False
+        self.zones: defaultdict[Reading, ZoneEvidence] = defaultdict(ZoneEvidence)
 
     def add(self, cells: pl.Series) -> None:
         if self.declared == "text" or (self.viable == [] and not self._all_codes):
@@ -70,6 +80,7 @@ class Evidence:
         viable = self._candidates(values[0]) if self.viable is None else self.viable
         self.viable = [reading for reading in viable if reading.fits(values)] or self._wider(viable, values)
         self.remarkable = self.remarkable or values[0]
+        note_zones(self.zones, self.viable, values)
         if any(reading.style in FLAGGED for reading in self.viable) and not self.is_measured:
             self.is_measured = readings.are_measurements(values)
         if self.declared and viable and not self.viable:
@@ -198,7 +209,7 @@ def decide(name: str, column: Evidence, conventions: Conventions, read_as: ReadA
             "point. If the point groups thousands, set the option `decimal` to `,`."
         )
         return Rule(reading, warning=Notice(code="guessed_decimal", message=message))
-    return _with_warnings(name, column, reading)
+    return replace(_with_warnings(name, column, reading), zoning=column.zones[reading].zoning(name))
 
 
 def _with_warnings(name: str, column: Evidence, reading: Reading) -> Rule:
@@ -227,6 +238,8 @@ def remark_on(name: str, reading: Reading, example: str, is_declared: bool = Fal
     if reading in (dates.DURATION, dates.CLOCK):
         message = f"{start}, which were read as hours and minutes, and count days: 12:00:00 is 0.5.{as_text}"
         return Notice(code="durations", message=message)
+    if reading.form == dates.INTERVAL:
+        return Notice(code="intervals", message=f"{start}. Each interval was read as its start.{as_text}")
     if dates.SHORT_YEAR in reading.pattern:
         message = f"{start}. Years from 69 were taken for the 1900s, and those up to 68 for the 2000s."
         return Notice(code="two_digit_years", message=message)

@@ -5,7 +5,7 @@ import re
 import polars as pl
 
 from taubands.errors import Notice
-from taubands.tables.cells import dates
+from taubands.tables.cells import dates, zone_labels
 from taubands.tables.cells.evidence import Evidence
 from taubands.tables.cells.readings import Reading
 from taubands.tables.info import DeclaredType, ReadOptions
@@ -43,11 +43,15 @@ def remedy_for(values: list[str]) -> str | None:
     for kind in kinds:
         if reading := _declared_reading(values, kind, ReadOptions()):
             how = ", each as its first day" if reading in dates.PERIODS else ""
+            how = ", each as its start" if reading.form == dates.INTERVAL else how
             how = " of days, from hours and minutes" if reading is dates.CLOCK else how
             return f"To read them as {kind}s{how}, set its type to `{kind}` in the option `types`."
     for options in (ReadOptions(date_order="dmy"), ReadOptions(date_order="mdy")):
         if _declared_reading(values, "datetime", options):
             return "To read them as dates, set the option `date_order` to `dmy` or `mdy`."
+    labels = zone_labels.labels_of(pl.Series(values, dtype=pl.String)).drop_nulls()
+    if unknown := [label for label in labels if not zone_labels.is_known(label)]:
+        return f"The zone {quoted(unknown[0])} is not known. Write it as an offset, such as `+01:00`."
     return None
 
 

@@ -13,6 +13,7 @@ from taubands.limits import Limits
 from taubands.tables.columns import unnamed
 from taubands.tables.info import SPACES, ReadAs, ReadOptions
 from taubands.tables.readers import footers, grid
+from taubands.tables.readers.aligned import find_alignment
 from taubands.tables.readers.charsets import TextFile, count_byte
 from taubands.tables.readers.separators import (
     MOST_ROW_BYTES,
@@ -38,6 +39,9 @@ def read_delimited(text: TextFile, options: ReadOptions, limits: Limits) -> Sour
     # Databases and Markdown draw a rule under the header.
     following = "".join(lines[header.line - skipped :][:1]) if header.line else ""
     is_ruled = "---" in following and not following.strip("-+|: \t\n")
+    alignment = None
+    if separator in (SPACES, WIDE_SPACES) and 0 < (place := header.line - skipped) <= len(lines):
+        alignment = find_alignment(lines[place - 1], lines[place:], separator, len(header.names))
 
     def batches() -> Iterator[Batch]:
         line = max(header.line + is_ruled, skipped)
@@ -45,7 +49,7 @@ def read_delimited(text: TextFile, options: ReadOptions, limits: Limits) -> Sour
         if separator != WIDE_SPACES:
             rest, taken = yield from _split_bulk(blocks, separator, len(header.names), options)
             blocks, line = chain([rest], blocks), line + taken
-        rows = split_rows(_lines(blocks), separator, line)
+        rows = split_rows(alignment.filled(_lines(blocks)) if alignment else _lines(blocks), separator, line)
         yield from footers.to_batches(rows, header, options, source)
 
     shown = SPACES if separator == WIDE_SPACES else separator

@@ -13,7 +13,7 @@ from taubands.tables.columns import batch_rows
 from taubands.tables.info import MOST_FOOTER_ROWS, ReadOptions
 from taubands.tables.readers.grid import Header, Row
 from taubands.tables.readers.source import Batch, Source
-from taubands.wording import counted, quoted
+from taubands.wording import counted, quoted, quoted_list
 
 MOST_NOTES = 30
 _REMARK = re.compile(r"[#*]|--|\(\d+ rows?\b|[^\W\d][\w ]*:")
@@ -129,10 +129,12 @@ def to_batches(lines: Iterable[Row], header: Header, options: ReadOptions, sourc
         if len(row.cells) < named or "".join(row.cells[width:]).strip():
             if not any(map(looks_numeric, row.cells)):
                 _refuse_second_table(row, rows, source)
+            spare = header.names[len(row.cells) : named]
+            left = f", and ends before {quoted_list(spare, 3)}" if spare else ""
             raise InputError(
                 f"Line {row.line:,} has {counted(len(row.cells), 'cell')}, but the table has "
-                f"{counted(named, 'column')}. It starts with {quoted(row.cells[0])}. Mend the line, or set "
-                "the option `separator`, `header_row`, `footer_rows` or `names`.",
+                f"{counted(named, 'column')}. It starts with {quoted(row.cells[0])}{left}. "
+                "Mend the line, or set the option `separator`, `header_row`, `footer_rows` or `names`.",
                 "ragged_row",
             )
         return row.cells[:width] + [""] * (width - len(row.cells))

@@ -59,6 +59,10 @@ def find_header(sample: list[Row], options: ReadOptions, limits: Limits, separat
         raise InputError(f"No data follow line {options.header_row:,}.", "empty_file", "/header_row")
     body = [row for row in sample if row.line > header.line]
     names, warnings = _names(header, body, separator)
+    if options.names is None and (index := _index_name(names, body, options)):
+        names[0] = index
+    if len(options.names or ()) == usual_width(body):  # They replace a header that has names to spare.
+        del names[usual_width(body) :]
     names += [""] * (min(len(options.names or ()), usual_width(body)) - len(names))
     if options.header_row is None and header is not sample[0]:
         message = (
@@ -69,6 +73,18 @@ def find_header(sample: list[Row], options: ReadOptions, limits: Limits, separat
     starts_with_numbers = bool(body and looks_numeric(body[0].cells[0]))
     numeric = numeric_columns(body, usual_width(body))
     return Header(header.line, checked_names(names, options, limits), warnings, numeric, starts_with_numbers)
+
+
+def _index_name(names: list[str], body: list[Row], options: ReadOptions) -> str | None:
+    """Under several levels of column names, pandas gives the name of its index a row of its own."""
+    count = next((i for i, row in enumerate(body[:6]) if looks_numeric(row.cells[0])), 0)
+    if count < 2 or options.skip_rows not in (None, count) or names[0] in (options.types or {}):
+        return None
+    *levels, last = body[:count]
+    name = last.cells[0].strip()
+    are_levels = all(len(row.cells) == len(names) and all(row.cells[1:]) for row in levels)
+    is_alone = last.filled == [name] and len(last.cells) == len(names) > 1
+    return name if are_levels and is_alone and name not in names else None
 
 
 def numeric_columns(rows: list[Row], width: int) -> tuple[int, ...]:
@@ -112,6 +128,8 @@ def _guess_header(sample: list[Row]) -> Row:
         return first
     if best is not None and len(best.filled) > 1:
         return best
+    if above and len(above[-1].filled) > width > 1:  # Names to spare, or rows with blank cells.
+        return above[-1]
     raise InputError(
         f"Line {first.line:,} holds numbers where column names are expected. Set the option `header_row` "
         f"to 0 if the file has no header, or to {first.line} if these are the names.",

@@ -18,6 +18,7 @@ from taubands.wording import counted, quoted, quoted_list
 _MOST_LABEL_ROWS = 5
 _BODY_ROWS = 20
 _STANDS_FOR_VALUE = re.compile(r"(?i)[<>~]? ?\d|(n\.? ?d\.?|missing|refused|unknown|none)$")
+_FIELD_FORMAT = re.compile("(?i)[0-9]{1,3}[sdn]")
 HEAD_ROWS = _MOST_LABEL_ROWS + _BODY_ROWS
 
 
@@ -54,9 +55,24 @@ def _votes(cells: pl.Series, missing: Sequence[str]) -> list[bool | None]:
     ]
 
 
+def _starts_with_formats(batch: Batch) -> bool:
+    """An RDB file, as from the US Geological Survey, gives each column's width and type: `5s`, `14n`."""
+
+    def is_formats(row: int) -> bool:
+        return all(cells.dtype == pl.String and _FIELD_FORMAT.fullmatch(cells[row] or "") for cells in batch)
+
+    return len(batch) > 1 and len(batch[0]) > 1 and is_formats(0) and not is_formats(1)
+
+
 def find_labels(batch: Batch, names: Sequence[str], options: ReadOptions) -> Margin | None:
     """Leading rows with a word, and no number, in the columns that hold numbers below: questions or units."""
     missing, declared = options.missing or (), options.types or {}
+    if _starts_with_formats(batch):
+        message = (
+            f"Passed over a row of field formats under the header, such as {quoted(batch[0][0])}. If that is "
+            "wrong, set the option `skip_rows`."
+        )
+        return Margin(1, set(range(len(batch))), Notice(code="label_rows", message=message))
     votes = {}
     for j, cells in enumerate(batch):
         if declared.get(names[j]) != "text" and (vote := _votes(cells.head(HEAD_ROWS), missing)):

@@ -13,6 +13,7 @@ import polars as pl
 
 from taubands.errors import InputError
 from taubands.limits import Limits
+from taubands.tables.cells.readings import looks_numeric
 from taubands.tables.info import ReadAs, ReadOptions
 from taubands.tables.readers.charsets import TextFile
 from taubands.tables.readers.source import Batch, Source, Spool, check_width, checked_names
@@ -20,9 +21,17 @@ from taubands.wording import quoted
 
 _BATCH_RECORDS = 2**13
 _BLANK = re.compile(r"\s*")
+_LIST_OF_ROWS = re.compile(r"\[\s*(?:[\[\]{]|$)")
 # Also what is only meant as JSON, under a comment or without records, so that it is refused as such.
-_START = re.compile(rb'(?:\s*+(?:#|//|/\*|```).*\n)*\s*(?:\{\s*["}]|\[\s*(?:[\[{\]]|[-\d\s.,]*\]?\s*$))')
-_SHAPE = 'JSON must hold records such as {"x": 1, "y": 2}, in one list or one to a line.'
+_START = re.compile(
+    rb'(?:\s*+(?:#|//|/\*|```).*\n)*\s*(?:\{\s*["}]|\[\s*(?:[\[{\]]|[-\d\s.,]*\]?\s*$'
+    rb'|"[^"\n]*"\s*[,\]]|[-\d].*\]\s*\n\s*\[))'
+)
+_SHAPE = (
+    'JSON must hold records such as {"x": 1, "y": 2}, or rows such as [1, 2] under a row of names, in one '
+    "list or one to a line."
+)
+Item = dict[str, Any] | list[Any]
 
 
 def is_json(text: TextFile) -> bool:
@@ -78,8 +87,15 @@ class _Scanner:
         line = self._lines_passed + self._buffer.count("\n", 0, self._at if at is None else at) + 1
         return InputError(f"The JSON is not valid at line {line:,}. {cause}", "unreadable_file")
 
-    def record(self) -> dict[str, Any]:
-        if self.peek() != "{":
+    def starts_with_rows(self) -> bool:
+        """Whether the list that comes next holds records or rows, and is not a row itself."""
+        self.peek()
+        if len(self._buffer) - self._at < 4096:
+            self._read_more()
+        return bool(_LIST_OF_ROWS.match(self._buffer, self._at))
+
+    def record(self) -> Item:
+        if self.peek() not in ("{", "["):
             raise self.fault(_SHAPE if self.peek() else "The file ends too soon.")
         while True:
             try:
@@ -89,10 +105,10 @@ class _Scanner:
                 if not (is_cut and self._read_more()):
                     raise self.fault(f"{error.msg}.", error.pos) from None
             else:
-                return dict(record)
+                return record if isinstance(record, list) else dict(record)
 
 
-def _listed(scanner: _Scanner) -> Iterator[dict[str, Any]]:
+def _listed(scanner: _Scanner) -> Iterator[Item]:
     while not scanner.accept("]"):
         yield scanner.record()
         if not scanner.accept(",") and scanner.peek() != "]":
@@ -101,13 +117,42 @@ def _listed(scanner: _Scanner) -> Iterator[dict[str, Any]]:
         raise scanner.fault("More text follows the list.")
 
 
-def _lined(scanner: _Scanner) -> Iterator[dict[str, Any]]:
+def _lined(scanner: _Scanner) -> Iterator[Item]:
     while scanner.peek():
         yield scanner.record()
 
 
-def _unwrapped(document: dict[str, Any]) -> list[dict[str, Any]]:
+def _named(items: Iterator[Item], options: ReadOptions, limits: Limits) -> Iterator[dict[str, Any]]:
+    """Records as they are, and rows under the names in the first of them."""
+    first = next(items, {})
+    if isinstance(first, dict):
+        for item in chain([first] if first else [], items):
+            if not isinstance(item, dict):
+                raise InputError(_SHAPE, "unsupported_format")
+            yield item
+        return
+    if all(isinstance(cell, str) and not looks_numeric(cell) for cell in first):
+        names = checked_names(first, options, limits)
+    elif options.names:
+        names = options.names
+        items = chain([first], items)
+    else:
+        message = f"{_SHAPE} This starts with values: give the columns' names in the option `names`."
+        raise InputError(message, "missing_header", "/names")
+    for number, row in enumerate(items, 1):
+        if not isinstance(row, list) or len(row) != len(names):
+            message = f"Row {number:,} of the JSON is not a list of {len(names):,} values, one for each name."
+            raise InputError(message, "ragged_row")
+        yield dict(zip(names, row, strict=True))
+
+
+def _unwrapped(document: Item) -> list[Any]:
     """The records of a lone object: a list of them under one key, or its columns as pandas writes them."""
+    if isinstance(document, list):
+        raise InputError(_SHAPE, "unsupported_format")
+    match document:
+        case {"columns": list(names), "data": [list(), *_] as rows}:
+            return [names, *rows]
     values = list(document.values())
     lists = [v for v in values if isinstance(v, list) and v and all(isinstance(item, dict) for item in v)]
     if len(lists) == 1:
@@ -132,15 +177,16 @@ def _cells(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str 
 def read_records(text: TextFile, scratch: Path, options: ReadOptions, limits: Limits) -> Source:
     scanner = _Scanner(text, options.decimal)
     read_as = ReadAs(format="json", encoding=text.encoding)
-    if scanner.accept("["):
+    if scanner.starts_with_rows() and scanner.accept("["):
         records = _listed(scanner)
     else:
         first = scanner.record()
         read_as.format = "jsonl" if scanner.peek() else "json"
         records = chain([first], _lined(scanner)) if scanner.peek() else iter(_unwrapped(first))
+    named = _named(records, options, limits)
     spool = Spool(scratch)
     keys: dict[str, Any] = {}
-    while chunk := [_object(list(_cells(record))) for record in islice(records, _BATCH_RECORDS)]:
+    while chunk := [_object(list(_cells(record))) for record in islice(named, _BATCH_RECORDS)]:
         keys |= dict.fromkeys(chain.from_iterable(chunk))
         check_width(len(keys), limits)
         if keys:
