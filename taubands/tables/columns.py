@@ -77,6 +77,4 @@ def level_names(values: set[object], dtype: pl.DataType) -> list[str]:
     """Levels in order: sorted, unless the column's type declares an order."""
     if isinstance(dtype, pl.Enum):
         return [level for level in dtype.categories if level in values]
-    if isinstance(dtype, pl.Datetime):
-        return sorted(map(level_name, values))
     return [level_name(value) for value in sorted(values)]  # type: ignore[type-var]

@@ -114,7 +114,12 @@ class _Table:
             source.untyped |= layout.spoilt_by(first, options.skip_rows)
         settled = options.model_copy(update={"decimal": options.decimal or "."})
         for j, name in enumerate(self._names):
-            if (kind := (options.types or {}).get(name)) or not source.typed or j in source.untyped:
+            kind = (options.types or {}).get(name)
+            if kind == "datetime" and zone_of(
+                first[j].dtype
+            ):  # By way of text, it would lose its zone's name.
+                continue
+            if kind or not source.typed or j in source.untyped:
                 self._evidence[j] = Evidence(settled if j in source.known_decimals else options, kind)
             elif first[j].dtype == pl.String:
                 self._forms[j] = TextForm(options)

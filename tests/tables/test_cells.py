@@ -1,6 +1,7 @@
 """A column's type comes from all its cells, and an unclear column is never used on a guess."""
 
 from datetime import date, datetime
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -8,6 +9,8 @@ from taubands.limits import Limits
 from taubands.models.outline import outline_model
 from taubands.spec import Spec
 from tests.tables.support import codes, refusal
+
+EAST_2 = ZoneInfo("Etc/GMT-2")
 
 
 def table(cells, separator="\t", other="7"):
@@ -45,7 +48,7 @@ def outline(info, formula, **fields):
         (["Feb 1, 2024"], [date(2024, 2, 1)]),
         (
             ["2024-01-31", "2024-01-31T12:00:30.5+02:00"],
-            [datetime(2024, 1, 31), datetime(2024, 1, 31, 10, 0, 30, 500_000)],
+            [datetime(2024, 1, 31, tzinfo=EAST_2), datetime(2024, 1, 31, 12, 0, 30, 500_000, tzinfo=EAST_2)],
         ),
         (
             ["1/13/2024 12:05 AM", "1/13/2024 1:05 PM"],

@@ -2,7 +2,7 @@
 
 import gzip
 import json
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from decimal import Decimal
 from pathlib import Path
 
@@ -129,7 +129,10 @@ def test_typed_columns_are_brought_to_the_stored_types():
         }
     )
     frame, info = describe(table.lazy(), Limits())
-    assert frame.collect().rows() == [(1.5, "a", 1.25, datetime(2024, 1, 1, 11), None), (None,) * 5]
+    assert frame.collect().rows() == [
+        (1.5, "a", 1.25, datetime(2024, 1, 1, 11, tzinfo=UTC), None),
+        (None,) * 5,
+    ]
     assert [column.missing for column in info.columns] == [1, 1, 1, 1, 0]
     assert refusal(encode, table, "price ~ list").code == "unusable_column"
     assert encode(table, "`*` ~ . - list - `^a$`")[0].terms == ["Intercept", "price", "when"]
@@ -163,7 +166,7 @@ def test_pandas_types():
         index=pd.Index([5, 6, 7], name="firm"),
     )
     frame, info = loaded(table)
-    assert frame.row(0) == ("small", 2**60 + 1, True, datetime(2024, 1, 1), 1.0, "a", 5)
+    assert frame.row(0) == ("small", 2**60 + 1, True, datetime(2024, 1, 1, tzinfo=UTC), 1.0, "a", 5)
     assert frame.row(1) == (*[None] * 6, 6)
     assert frame.columns[-2:] == ["7", "firm"]
     assert info.columns[0].levels == ["small", "large"]

@@ -1,7 +1,7 @@
 """Numbers and dates in any form are read, or named in a warning: they never become dummies in silence."""
 
 import io
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ def loaded(table, **options):
         (["01FEB2022:10:30:00.5"], [datetime(2022, 2, 1, 10, 30, 0, 500_000)], None),
         (["Tuesday, February 1, 2022", "March 1st, 2022"], [FEB, MAR], None),
         (["Tuesday, 1 February 2022", "1st March 2022"], [FEB, MAR], None),
-        (["Tue, 01 Feb 2022 10:30:00 GMT"], [datetime(2022, 2, 1, 10, 30)], None),
+        (["Tue, 01 Feb 2022 10:30:00 GMT"], [datetime(2022, 2, 1, 10, 30, tzinfo=UTC)], None),
         (["2022年2月1日", "2022年03月01日"], [FEB, MAR], None),
         (["12.1 p", "7 be", "3.5", ":", ": c"], [12.1, 7, 3.5, None, None], "status_flags"),
         (["12.1 p", "7.0 p"], [12.1, 7], "status_flags"),

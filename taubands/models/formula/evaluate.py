@@ -11,7 +11,7 @@ import polars as pl
 from taubands.errors import row_error
 from taubands.models.formula import factors, functions, operations, syntax, times, transforms
 from taubands.models.formula.syntax import Call, Node, formula_error, label, spell
-from taubands.tables.zones import local_clock, zone_of
+from taubands.tables.zones import instants, local_clock, zone_of
 from taubands.wording import listed, quoted, spell_number
 
 Learnt = Mapping[str, list[float]]  # What each transform learnt, by the spelling of its call.
@@ -72,8 +72,8 @@ class Rows:
         return values
 
     def categories(self, node: Node) -> pl.Series:
-        """The values that a factor's levels are taken from."""
-        values = self.series(node)
+        """The values that a factor's levels are taken from. Times are instants, in UTC."""
+        values = instants(self.series(node))
         if values.has_nulls():
             self._refuse_gaps(values.is_null().to_numpy(), node)
         return values

@@ -57,9 +57,11 @@ def as_stored(frame: pl.LazyFrame, limits: Limits, info: TableInfo | None = None
     if not checked_names(schema.names(), ReadOptions(), limits):
         raise no_rows()
     renamed = {_PANDAS_INDEX: ROW_NAMES} if ROW_NAMES not in schema else {}
-    zoned = schema.keys() if info is None else {column.name for column in info.columns if column.time_zone}
+    zoned = {column.name for column in info.columns if column.time_zone} if info else set()
     stored = frame.select(
-        _stored(pl.nth(j), dtype, name in zoned).alias(renamed.get(name, name))
+        _stored(pl.nth(j), dtype, info is None or renamed.get(name, name) in zoned).alias(
+            renamed.get(name, name)
+        )
         for j, (name, dtype) in enumerate(schema.items())
     )
     return stored if info is None else with_text_read(stored, info)
@@ -102,7 +104,7 @@ def from_pandas(table: Any, limits: Limits) -> pl.DataFrame:
 def _from_series(column: Any) -> pl.Series:
     dtype, missing = column.dtype, np.asarray(column.isna())
     if dtype.name == "category":
-        levels = [level_name(level) for level in dtype.categories]
+        levels = [_spelt(level) for level in dtype.categories]
         labels = pl.Series(levels, dtype=pl.Enum(list(dict.fromkeys(levels))))
         return labels.gather(pl.Series(column.cat.codes.to_numpy()).set(pl.Series(missing), None))
     if getattr(dtype, "tz", None):
@@ -123,6 +125,11 @@ def _from_series(column: Any) -> pl.Series:
     objects = column.to_numpy(dtype=object, copy=True)
     objects[missing] = None
     return _from_objects(objects.tolist())
+
+
+def _spelt(value: Any) -> str:
+    """As text, in which a time keeps its offset."""
+    return str(value.isoformat()) if getattr(value, "tzinfo", None) else level_name(value)
 
 
 def _zone_name(zone: object) -> str | None:
@@ -188,4 +195,4 @@ def _from_objects(values: list[Any]) -> pl.Series:
         return series(float, pl.Float64)
     if any(issubclass(kind, list | dict | set | tuple | bytes | np.ndarray) for kind in kinds):
         return pl.Series(dtype=pl.Binary).clear(len(values))
-    return series(lambda v: v.isoformat() if getattr(v, "tzinfo", None) else level_name(v), pl.String)
+    return series(_spelt, pl.String)
