@@ -16,7 +16,7 @@ from taubands.tables.info import ColumnInfo, ReadAs
 from taubands.tables.zones import zone_of
 from taubands.wording import counted, quoted, quoted_list
 
-_MOST_TRACKED = 2**12
+MOST_TRACKED = 2**12
 _MOST_LISTED = 100
 _LONGEST_LISTED = 200
 _SAMPLED = 60
@@ -64,7 +64,7 @@ class Tally:
         if kind in ("text", "boolean"):
             self._add_levels(values)
         elif kind != "other" and not self._n_rows:
-            self._distinct = values.head(_MOST_TRACKED).drop_nulls().n_unique()
+            self._distinct = values.head(MOST_TRACKED).drop_nulls().n_unique()
         if kind in ("integer", "number"):
             self._compact_dates.add(values)
         self._missing += values.null_count() if kind != "other" else 0
@@ -72,10 +72,10 @@ class Tally:
 
     def _add_levels(self, values: pl.Series) -> None:
         distinct = values.unique().drop_nulls()
-        if self._levels is not None and len(distinct) <= _MOST_TRACKED:
+        if self._levels is not None and len(distinct) <= MOST_TRACKED:
             self._levels.update(distinct.to_list())
         self._distinct = max(self._distinct, len(distinct), len(self._levels or ()))
-        if self._distinct > _MOST_TRACKED:
+        if self._distinct > MOST_TRACKED:
             self._levels = None
         if (
             self._resemblance

@@ -23,7 +23,8 @@ def read_json(tmp_path):
     def read(text, **options):
         path = tmp_path / "rows"
         path.write_text(text)
-        assert is_json(opened := open_text(path, None))
+        opened = open_text(path, None)
+        assert is_json(opened)
         source = read_records(opened, tmp_path, ReadOptions(**options), Limits())
         (batch,) = source.batches()
         return source.names, list(zip(*(cells.cast(float) for cells in batch), strict=True))

@@ -16,6 +16,7 @@ from taubands.models.outline import Outline
 from taubands.options.base import conflict
 from taubands.spec import Spec
 from taubands.tables.info import TableInfo
+from taubands.tables.tally import MOST_TRACKED
 from taubands.wording import quoted
 
 TIME = "time"
@@ -66,7 +67,9 @@ def _refuse_measurements(
     """A column in which nearly every row has a value of its own is no factor, and would absorb everything."""
     absorbed = names_read(*(parse_expression(extra.expression, limits) for extra in extras.values()))
     for column in info.columns:
-        if column.name in absorbed and column.type == "number" and column.distinct > 0.9 * info.n_rows:
+        # Only the leading rows were counted, in which a panel's ids may all differ too. Those are no terms.
+        counted = min(info.n_rows, MOST_TRACKED) if column.name in outline.predictors else info.n_rows
+        if column.name in absorbed and column.type == "number" and column.distinct > 0.9 * counted:
             message = f"Columns after the bar are fixed effects, but {quoted(column.name)} is no factor."
             raise InputError(f"{message} {advice}", "invalid_formula", "/formula")
 

@@ -47,6 +47,11 @@ _AT_END = rf"[0-9](?::[0-9]{{2}}|T[0-9]{{4}}(?:[0-9]{{2}})?)(?:\.[0-9]+)? ?(?:[A
 
 def labels_of(cells: pl.Series) -> pl.Series:
     """The label at the end of each time; null where there is none."""
+    # Extracting is slow, so the usual cases are only tested for.
+    if not cells.str.contains(_AT_END).any():
+        return cells.clear(len(cells))
+    if cells.str.contains(":[0-9.]+[-+][0-9]{2}:[0-9]{2}$").all():
+        return cells.str.tail(6)
     return cells.str.extract(_AT_END)
 
 

@@ -130,7 +130,7 @@ def to_batches(lines: Iterable[Row], header: Header, options: ReadOptions, sourc
             if not any(map(looks_numeric, row.cells)):
                 _refuse_second_table(row, rows, source)
             spare = header.names[len(row.cells) : named]
-            left = f", and ends before {quoted_list(spare, 3)}" if spare else ""
+            left = f", and ends before {quoted_list(spare, 3)}" if spare and len(row.cells) > 1 else ""
             raise InputError(
                 f"Line {row.line:,} has {counted(len(row.cells), 'cell')}, but the table has "
                 f"{counted(named, 'column')}. It starts with {quoted(row.cells[0])}{left}. "
