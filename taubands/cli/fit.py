@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from taubands.cli import reading
 from taubands.cli.flags import FLAG, Paths, Text, Texts, Whole, choice, option
 from taubands.cli.running import as_file, interruptible
 from taubands.cli.values import (
@@ -23,7 +24,7 @@ from taubands.spec import SCHEMES, Bandwidth, Correction, InferenceMethod, Metho
 if TYPE_CHECKING:
     from taubands.report.interface import Result
 
-MODEL, INFERENCE, READING, OUTPUT, RUNNING = "Model", "Inference", "Reading the file", "Output", "Running"
+MODEL, INFERENCE, OUTPUT, RUNNING = "Model", "Inference", "Output", "Running"
 QUESTIONS, COMPARING, MODELS = "Further questions", "Counterfactuals", "Fixed effects, instruments, censoring"
 
 
@@ -81,20 +82,18 @@ def fit(
     scan: Annotated[Text, option(MODELS, "FROM:TO:STEP", "The coefficients that those sets try.")] = None,
     censoring: Annotated[Text, option(MODELS, "SIDE", "left for a floor, right for a top code.")] = None,
     limit: Annotated[Text, option(MODELS, "VALUE", "That limit: a number or an expression.")] = None,
-    encoding: Annotated[Text, option(READING, "NAME", "Such as utf-8 or cp1252.")] = None,
-    separator: Annotated[Text, option(READING, "MARK", "A character, or tab or spaces.")] = None,
-    decimal: Annotated[Text, option(READING, "MARK", "A point or a comma.")] = None,
-    header_row: Annotated[Whole, option(READING, "N", "The line of names, from 1; 0 if none.")] = None,
-    footer_rows: Annotated[Whole, option(READING, "N", "Rows to leave out at the end.")] = None,
-    name: Annotated[Texts, option(READING, "NAME", "Names the columns; repeat it for each.")] = None,
-    missing: Annotated[Texts, option(READING, "TEXT", "A value that means missing. Repeatable.")] = None,
-    types: Annotated[Texts, option(READING, "COLUMN=TYPE", "Such as zip=text. Repeatable.", "--type")] = None,
-    date_order: Annotated[Text, option(READING, "ORDER", "dmy or mdy.")] = None,
-    skip_rows: Annotated[Whole, option(READING, "N", "Rows to leave out under the header.")] = None,
-    value_labels: Annotated[
-        Text, option(READING, "HOW", "Stata and SPSS labels: sorted, by_code or codes.")
-    ] = None,
-    sheet: Annotated[Text, option(READING, "SHEET", "A workbook's sheet, by name or number.")] = None,
+    encoding: reading.Encoding = None,
+    separator: reading.Separator = None,
+    decimal: reading.Decimal = None,
+    header_row: reading.HeaderRow = None,
+    footer_rows: reading.FooterRows = None,
+    name: reading.Name = None,
+    missing: reading.Missing = None,
+    types: reading.Types = None,
+    date_order: reading.DateOrder = None,
+    skip_rows: reading.SkipRows = None,
+    value_labels: reading.ValueLabels = None,
+    sheet: reading.Sheet = None,
     out: Annotated[
         Paths,
         option(
@@ -183,20 +182,7 @@ def fit(
         censoring=given(side=censoring, limit=limit),
         shards=shards,
         metadata=parse_pairs(metadata, "--metadata"),
-        read=given(
-            encoding=encoding,
-            separator=separator,
-            decimal=decimal,
-            header_row=header_row,
-            footer_rows=footer_rows,
-            names=name,
-            missing=missing,
-            types=parse_pairs(types, "--type", last=True),
-            date_order=date_order,
-            skip_rows=skip_rows,
-            value_labels=value_labels,
-            sheet=sheet,
-        ),
+        read=reading.read_options(locals()),
     )
     remote = given(
         time_limit_seconds=time_limit, webhook=webhook and given(url=webhook, secret=webhook_secret)

@@ -5,8 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from taubands.cli import reading
 from taubands.cli.flags import FLAG, Text, Texts, option
-from taubands.cli.running import as_file, interruptible
+from taubands.cli.running import as_file, interruptible, printed_warnings
 from taubands.cli.values import given, parse_numbers
 from taubands.errors import InputError
 
@@ -29,11 +30,30 @@ def predict(
     keep: Annotated[Texts, option(ASKING, "COLUMN", "Copy it to the output. Repeatable.")] = None,
     no_sort: Annotated[bool, option(ASKING, FLAG, "Let quantiles cross.", "--no-sort")] = False,
     on_missing: Annotated[Text, option(ASKING, "HOW", "For a row with a gap: refuse or null.")] = None,
+    on_unseen: Annotated[Text, option(ASKING, "HOW", "For a row with a new level: refuse or null.")] = None,
+    flag_extrapolation: Annotated[
+        bool, option(ASKING, FLAG, "Mark rows far outside the fitted data.", "--flag-extrapolation")
+    ] = False,
+    encoding: reading.Encoding = None,
+    separator: reading.Separator = None,
+    decimal: reading.Decimal = None,
+    header_row: reading.HeaderRow = None,
+    footer_rows: reading.FooterRows = None,
+    name: reading.Name = None,
+    missing: reading.Missing = None,
+    types: reading.Types = None,
+    date_order: reading.DateOrder = None,
+    skip_rows: reading.SkipRows = None,
+    value_labels: reading.ValueLabels = None,
+    sheet: reading.Sheet = None,
     url: Annotated[Text, option(RUNNING, "URL", "Run on this service.", "--url")] = None,
     api_key: Annotated[Text, option(RUNNING, "KEY", "Or set TAUBANDS_API_KEY.")] = None,
     quiet: Annotated[bool, option(RUNNING, FLAG, "Show no progress.", "--quiet")] = False,
 ) -> None:
-    """Predict quantiles or probabilities for the rows of a file, in bounded memory."""
+    """Predict quantiles or probabilities for the rows of a file, in bounded memory.
+
+    The file is read as the fit's was, unless a flag says otherwise.
+    """
     import taubands
 
     options: dict[str, Any] = given(
@@ -43,6 +63,9 @@ def predict(
         keep=keep,
         sort=False if no_sort else None,
         on_missing=on_missing,
+        on_unseen=on_unseen,
+        flag_extrapolation=flag_extrapolation or None,
+        read=reading.read_options(locals()),
     )
     if url is None and api_key:
         raise InputError("--api-key needs --url.", "conflicting_options")
@@ -50,7 +73,7 @@ def predict(
         raise InputError("--url is empty.", "invalid_url")
     if out.resolve() in (file.resolve(), Path(result).resolve()):
         raise InputError(f"--out {out}: this would overwrite an input.", "unwritable_file")
-    with as_file(file) as source, interruptible():
+    with as_file(file) as source, interruptible(), printed_warnings():
         if url is None:
             taubands.Result.load(result).predict_to(out, source, progress=not quiet, **options)
         else:

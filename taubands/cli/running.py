@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ from tempfile import TemporaryDirectory
 
 import typer
 
+from taubands.errors import TaubandsWarning
 from taubands.report.writing.text import printable
 
 INTERRUPTED = 130
@@ -24,6 +26,16 @@ def as_file(path: Path) -> Iterator[Path]:
         with path.open("rb") as pipe, Path(folder, path.name).open("wb") as copy:
             shutil.copyfileobj(pipe, copy)
         yield Path(copy.name)
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Python's warnings are printed as a result's are, without a line of source."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TaubandsWarning)
+        yield
+    for warning in caught:
+        typer.echo(f"Warning: {printable(str(warning.message))}", err=True)
 
 
 @contextmanager

@@ -37,16 +37,30 @@ def refuse_inestimable(X: np.ndarray, rows: Rows, model: Model) -> None:
             )
 
 
+def has_known_levels(rows: Rows, model: Model) -> np.ndarray:
+    """Which rows hold only levels that were fitted."""
+    known = np.ones(len(rows), dtype=bool)
+    for variable in model.variables if len(rows) else ():
+        if variable.levels is not None:
+            known &= _places(rows.categories(parse_stored(variable.expression)), variable.levels) >= 0
+    return known
+
+
+def _places(values: pl.Series, levels: list[str]) -> np.ndarray:
+    """Each value's place among `levels`, or -1."""
+    if column_type(values.dtype) == "text":
+        positions = values.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical()
+        return positions.cast(pl.Int32).fill_null(-1).to_numpy()
+    index = {level: code for code, level in enumerate(levels)}
+    distinct = values.unique().sort()
+    known = np.array([index.get(level_name(value), -1) for value in distinct], dtype=np.int32)
+    return known[np.searchsorted(distinct.to_numpy(), values.to_numpy())]
+
+
 def _level_codes(rows: Rows, variable: Variable, levels: list[str]) -> np.ndarray:
     node = parse_stored(variable.expression)
     values = rows.categories(node)
-    if column_type(values.dtype) == "text":
-        positions = values.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical()
-        codes = positions.cast(pl.Int32).fill_null(-1).to_numpy()
-    else:
-        index, distinct = {level: code for code, level in enumerate(levels)}, values.unique().sort()
-        known = np.array([index.get(level_name(value), -1) for value in distinct], dtype=np.int32)
-        codes = known[np.searchsorted(distinct.to_numpy(), values.to_numpy())]
+    codes = _places(values, levels)
     if (unseen := codes < 0).any():
         level = level_name(values[int(unseen.argmax())])
         raise row_error(

@@ -13,7 +13,7 @@ from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import required_values
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.syntax import Node
-from taubands.models.matrix import fill, refuse_inestimable, total_offset
+from taubands.models.matrix import fill, has_known_levels, refuse_inestimable, total_offset
 from taubands.models.model import Model
 from taubands.models.rows import find_gaps, gaps
 from taubands.tables.cells.dates import DURATION, read_any_date
@@ -38,20 +38,32 @@ def encode_rows(
     *,
     roles: tuple[str, ...] = (),
     skip_missing: bool = False,
+    skip_unseen: bool = False,
     first_row: int = 0,
 ) -> NewRows:
-    """Encode rows for predictions, with the extras of `roles`. They may hold only levels that were fitted."""
+    """Encode rows for predictions, with the extras of `roles`.
+
+    `skip_unseen` leaves out the rows with a level, or a combination of values, that the fit says nothing of.
+    """
     extras = {role: model.extras[role] for role in roles}
     expressions = [*(variable.expression for variable in model.variables), *model.offsets]
     nodes = [parse_stored(text) for text in [*expressions, *(extra.expression for extra in extras.values())]]
     types = model.predictors | {name: kind for e in extras.values() for name, kind in e.columns.items()}
     given = _typed_rows(frame, types, model, first_row)
     complete = _complete(given, nodes, skip_missing)
-    rows = given.where(complete)
-    X = np.empty((len(rows), len(model.terms)))
     with pointing_to("/rows"):
+        if skip_unseen:
+            complete[complete.copy()] = has_known_levels(given.where(complete), model)
+        rows = given.where(complete)
+        X = np.empty((len(rows), len(model.terms)))
         if len(rows):
             fill(X, rows, model)
+        if skip_unseen and model.relations:
+            determined = ~np.any([relation.broken_by(X) for relation in model.relations], axis=0)
+            complete = complete.copy()  # `rows` numbers itself by the old one.
+            complete[complete.copy()] = determined
+            rows = rows.where(determined)
+            X = X[determined]
         refuse_inestimable(X, rows, model)
         values = {role: extra_values(rows, extra) for role, extra in extras.items()}
         return NewRows(X, total_offset(rows, model), values, complete)

@@ -10,6 +10,8 @@ from taubands.models.model import Model
 from taubands.pipeline.parts import Finished
 from taubands.report.attached import Attached
 from taubands.report.document import write_document
+from taubands.report.predict.ranges import RANGES, fitted_ranges
+from taubands.report.predict.reading import Reading
 from taubands.solvers.refit import Refits
 from taubands.spec import Spec
 
@@ -48,6 +50,10 @@ def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     findings = driver.findings(refits, progress)
     job.begin("tests")
     result = write_document(job.spec.model_copy(update={"quantiles": driver.taus.tolist()}), findings)
+    table = job.workspace.scan()
+    result.encoding |= Reading.of(job.workspace.info, table.collect_schema(), job.model).for_storage()
+    if job.spec.counterfactual is None:  # Such a result makes no predictions.
+        result.encoding[RANGES] = fitted_ranges(table, job.model)
     job.begin("end")
     result.timings = {phase: round(seconds, 4) for phase, seconds in job.timings.items()}
     drawn = findings.coefficients or findings.effects

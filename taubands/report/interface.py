@@ -1,22 +1,23 @@
 """The result object of `taubands.run` and of the client."""
 
 import os
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import polars as pl
 from pydantic import PrivateAttr
 
-from taubands.errors import InputError
+from taubands.errors import InputError, TaubandsWarning
 from taubands.report import archive, selection, tidy
 from taubands.report.attached import Attached
 from taubands.report.exports import export_table, result_table
 from taubands.report.figures.fan import FanOptions, make_fan
 from taubands.report.figures.plots import plot_format, result_figure
 from taubands.report.groups import fitted_groups, group_place
-from taubands.report.predict.new_rows import given_rows, open_rows
+from taubands.report.predict.new_rows import given_rows
+from taubands.report.predict.opening import open_rows
 from taubands.report.predict.predicting import Predicting, write_file
 from taubands.report.predict.predictions import (
     BandKind,
@@ -35,7 +36,6 @@ from taubands.report.writing.summary import model_label, summarise
 from taubands.result import Coefficient, ResultDocument
 from taubands.spec import Fields, parse, parse_options
 from taubands.tables.info import ReadOptions
-from taubands.tables.ingest import load_table
 from taubands.wording import counted
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ if TYPE_CHECKING:
 
 Table = str | None
 Numbers = float | Iterable[float]
+Read = ReadOptions | Fields | None
 FilePath = str | os.PathLike[str]
 SAVED_SUFFIXES = (".zip", ".json", ".csv", ".parquet", ".txt", *PAPER_SUFFIXES)
 
@@ -195,7 +196,7 @@ class Result(ResultDocument):
         at: Fields | None = None,
         span: Sequence[float] | None = None,
         band: BandKind | None = None,
-        read: ReadOptions | Fields | None = None,
+        read: Read = None,
     ) -> "Figure":
         """Draw predicted quantiles against a column, over the rows of `data`, a frame or a file.
 
@@ -205,9 +206,11 @@ class Result(ResultDocument):
         from taubands.report.figures.fan_figure import draw_fan
 
         options = parse_options(FanOptions, locals())
-        reading = parse(ReadOptions, read) if isinstance(read, Mapping) else read
-        with nullcontext((None, None)) if data is None else load_table(data, reading) as (table, _):
-            fan = make_fan(self, self._attached, options, table)
+        if data is None:
+            fan = make_fan(self, self._attached, options, None)
+        else:
+            with open_rows(data, self, _read_options(read), with_response=True) as opened:
+                fan = make_fan(self, self._attached, options, *opened)
         return _saved(draw_fan(fan, self.spec.inference.level), path)
 
     def predict(
@@ -217,14 +220,19 @@ class Result(ResultDocument):
         sort: bool = True,
         bands: BandKind | Sequence[BandKind] = (),
         on_missing: OnMissing = "refuse",
+        on_unseen: OnMissing = "refuse",
+        flag_extrapolation: bool = False,
+        read: Read = None,
         quantiles: Numbers | None = None,
     ) -> Predictions:
         """Predict for a data frame, a file, a list of dicts, or a dict of values or of columns.
 
-        `quantiles` may be any inside the fitted grid; those between its points are interpolated.
+        `quantiles` may be any inside the fitted grid; those between its points are interpolated. The rows are
+        read as the fit's table was, but for the options in `read`.
         """
         options = parse_options(PredictionOptions, locals())
-        return Predicting(self, self._attached).quantiles(given_rows(rows, self), options)
+        frame = given_rows(rows, self, _read_options(read))
+        return Predicting(self, self._attached).quantiles(frame, options)
 
     def distribution(
         self,
@@ -233,10 +241,14 @@ class Result(ResultDocument):
         *,
         bands: BandKind | Sequence[BandKind] = (),
         on_missing: OnMissing = "refuse",
+        on_unseen: OnMissing = "refuse",
+        flag_extrapolation: bool = False,
+        read: Read = None,
     ) -> Distribution:
         """P(y <= v | x) for each of `rows` and each v of `thresholds`, on the scale of the formula's y."""
         options = parse_options(DistributionOptions, locals())
-        return Predicting(self, self._attached).distribution(given_rows(rows, self), options)
+        frame = given_rows(rows, self, _read_options(read))
+        return Predicting(self, self._attached).distribution(frame, options)
 
     def predict_to(
         self,
@@ -246,6 +258,9 @@ class Result(ResultDocument):
         sort: bool = True,
         bands: BandKind | Sequence[BandKind] = (),
         on_missing: OnMissing = "refuse",
+        on_unseen: OnMissing = "refuse",
+        flag_extrapolation: bool = False,
+        read: Read = None,
         quantiles: Numbers | None = None,
         thresholds: Numbers | None = None,
         keep: str | Sequence[str] = (),
@@ -257,11 +272,13 @@ class Result(ResultDocument):
         """
         options = parse_options(FileOptions, locals())
         with (
-            open_rows(table, self) as opened,
+            open_rows(table, self, _read_options(read)) as opened,
             reporting(progress) as report,
             archive.via_parquet(Path(path)) as file,
         ):
-            write_file(self, self._attached, *opened, options, file, report)
+            notices = write_file(self, self._attached, *opened, options, file, report)
+        for notice in notices:
+            warnings.warn(f"{notice.code}: {notice.message}", TaubandsWarning, stacklevel=2)
 
     def save(self, path: FilePath, table: Table = None) -> None:
         """Write all (.zip), all but the arrays (.json), `table` (.csv, .parquet) or the summary (.txt).
@@ -295,6 +312,10 @@ class Result(ResultDocument):
         first = counted(len(self.groups), "group") if self.groups else counted(len(self.terms), "term")
         sizes = [first, counted(len(self.quantiles), "quantile")]
         return f"<Result of {model_label(self)}: {', '.join(sizes)}, {counted(self.n_obs, 'row')}>"
+
+
+def _read_options(read: Read) -> ReadOptions | None:
+    return parse(ReadOptions, read) if isinstance(read, Mapping) else read
 
 
 def _saved(figure: "ResultFigure", path: FilePath | None) -> "Figure":

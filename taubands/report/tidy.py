@@ -125,7 +125,7 @@ def _added_table(document: ResultDocument, name: str, apart: Apart) -> pl.DataFr
             "table_unavailable",
             "/table",
         )
-    return apart[name]
+    return apart[name].clone()  # Some methods of a frame change it in place.
 
 
 def long_table(axes: dict[str, pl.Series], arrays: dict[str, Floats]) -> pl.LazyFrame:

@@ -1,116 +1,143 @@
 """The rows to predict for, from a file, a frame or a request, cut down to the columns that a model reads."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any, cast
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from decimal import Decimal
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from taubands.errors import InputError
-from taubands.models.model import Model
-from taubands.report.groups import fitted_groups
+from taubands.limits import Limits
+from taubands.report.predict.cells import CellReader
+from taubands.report.predict.opening import open_rows
+from taubands.report.predict.reading import LAYOUT_OPTIONS
 from taubands.result import ResultDocument
-from taubands.tables.columns import by_position
-from taubands.tables.info import ColumnType, ReadOptions, TableInfo
-from taubands.tables.ingest import load_table
+from taubands.tables.columns import by_position, column_type
+from taubands.tables.info import ReadOptions, TableInfo
+from taubands.tables.readers.frames import _from_objects, as_stored
 
-
-def prediction_columns(document: ResultDocument) -> dict[str, ColumnType]:
-    """The columns that predictions may read, with the types that they were fitted in."""
-    if document.groups:
-        by = {str(document.spec.by): cast(ColumnType, document.encoding["by_type"])}
-        return by | prediction_columns(next(iter(fitted_groups(document).values())))
-    model = Model.model_validate(document.encoding)
-    beside = {name: kind for extra in model.extras.values() for name, kind in extra.columns.items()}
-    return beside | model.predictors
-
-
-def columns_to_read(info: TableInfo, document: ResultDocument) -> list[str]:
-    """Those of a table that the model reads. One is kept in any case, for the number of rows."""
-    fitted = prediction_columns(document)
-    used = [column for column in info.columns if column.name in fitted]
-    for column in used:
-        if column.problem and fitted[column.name] != "text":
-            raise InputError(column.problem.message, column.problem.code, "/rows")
-    return [column.name for column in used or info.columns[:1]]
+_LIMITS = Limits()
 
 
 def table_to_frame(table: pl.LazyFrame, info: TableInfo, document: ResultDocument) -> pl.DataFrame:
-    names = columns_to_read(info, document)
-    return pl.DataFrame(dict(zip(names, by_position(table, names).collect(), strict=True)))
+    reader = CellReader(document, info)
+    names = reader.columns_to_read()
+    return reader.frame(dict(zip(names, by_position(table, names).collect(), strict=True)))
 
 
-@contextmanager
-def open_rows(source: Any, document: ResultDocument) -> Iterator[tuple[pl.LazyFrame, TableInfo]]:
-    """A frame or a file. A few rows can make text look like numbers, or the level NA look missing."""
-    fitted = prediction_columns(document)
-    with load_table(source) as (table, info):
-        texts = [column for column in info.columns if fitted.get(column.name) == "text"]
-        misread = [column.name for column in texts if column.type != "text" or column.missing]
-        if info.read_as.format != "csv":  # Elsewhere, only text that was taken for dates or durations.
-            misread = [column.name for column in texts if column.type != "text" and column.was_text]
-        if not misread:
-            yield table, info
-            return
-    with load_table(source, ReadOptions(types=dict.fromkeys(misread, "text"))) as opened:
-        yield opened
-
-
-def given_rows(rows: Any, document: ResultDocument) -> pl.DataFrame:
+def given_rows(rows: Any, document: ResultDocument, read: ReadOptions | None = None) -> pl.DataFrame:
     """From a data frame, a file, a list of dicts, or a dict of values or of columns."""
     if isinstance(rows, Mapping):
-        rows = _transpose(rows)
+        return _columns_to_frame(rows, _inline_reader(document, read))
     if getattr(rows, "shape", (1,))[:1] == (0,):
-        rows = []
+        return rows_to_frame([], document)
     if isinstance(rows, list | tuple):
-        return rows_to_frame(rows, document)
-    with open_rows(rows, document) as (table, info):
+        return rows_to_frame(rows, document, read)
+    with open_rows(rows, document, read) as (table, info):
         return table_to_frame(table, info, document)
 
 
-def _transpose(columns: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Rows from columns, in which a single value stands for every row."""
-    lists = {
-        name: list(values)
-        for name, values in columns.items()
-        if hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1) > 0
-    }
-    lengths = {len(values) for values in lists.values()} or {1}
-    if len(lengths) > 1:
-        raise InputError("The columns of the new rows differ in length.", "invalid_rows", "/rows")
-    return [{**columns, **{name: values[i] for name, values in lists.items()}} for i in range(lengths.pop())]
-
-
-def rows_to_frame(rows: Sequence[Mapping[str, Any]], document: ResultDocument) -> pl.DataFrame:
+def rows_to_frame(
+    rows: Sequence[Mapping[str, Any]], document: ResultDocument, read: ReadOptions | None = None
+) -> pl.DataFrame:
     """The columns of inline rows that the model reads. Any other key is ignored."""
     if not all(isinstance(row, Mapping) for row in rows):
         raise InputError("Each row must map column names to values.", "invalid_rows", "/rows")
-    present = [name for name in prediction_columns(document) if not rows or any(name in row for row in rows)]
-    columns = [_column(name, [row.get(name) for row in rows]) for name in present]
-    return pl.DataFrame(columns or {"": [None] * len(rows)})
+    reader = _inline_reader(document, read)
+    present = [name for name in reader.fitted if not rows or any(name in row for row in rows)]
+    return _frame({name: [row.get(name) for row in rows] for name in present}, len(rows), reader)
 
 
-def _column(name: str, values: list[Any]) -> pl.Series:
-    values = [value.tolist() if isinstance(value, np.generic | np.ndarray) else value for value in values]
-    values = [None if isinstance(value, float) and np.isnan(value) else value for value in values]
-    kinds = {type(value) for value in values if value is not None}
-    try:
-        if kinds and kinds <= {int, float}:
-            whole = kinds == {int} and all(abs(value or 0) < 2**63 for value in values)
-            return pl.Series(name, values) if whole else pl.Series(name, _map(float, values))
-        if len(kinds) > 1 and kinds <= {int, float, bool, str}:
-            return pl.Series(
-                name, _map(lambda value: value if type(value) is str else json.dumps(value), values)
-            )
-        if not any(issubclass(kind, list | tuple | set | Mapping) for kind in kinds):
-            return pl.Series(name, values)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    message = f"The column `{name}` needs one finite number, text, date or boolean in each row."
-    raise InputError(message, "invalid_rows", "/rows")
+def _inline_reader(document: ResultDocument, read: ReadOptions | None) -> CellReader:
+    for name in (*LAYOUT_OPTIONS, "sheet", "value_labels"):
+        if getattr(read, name, None) is not None:
+            message = f"`{name}` applies to a file, not to rows that are given as values."
+            raise InputError(message, "conflicting_options", f"/read/{name}")
+    return CellReader(document, read=read)
 
 
-def _map(convert: Any, values: list[Any]) -> list[Any]:
-    return [None if value is None else convert(value) for value in values]
+def _columns_to_frame(columns: Mapping[str, Any], reader: CellReader) -> pl.DataFrame:
+    """A single value stands for every row."""
+    lengths = {len(values) for values in columns.values() if _is_column(values)} or {1}
+    if len(lengths) > 1:
+        raise InputError("The columns of the new rows differ in length.", "invalid_rows", "/rows")
+    height = lengths.pop()
+    present = {name: columns.get(name) for name in reader.fitted if name in columns or not height}
+    lists = {name: list(v) if _is_column(v) else [v] * height for name, v in present.items()}
+    return _frame(lists, height, reader)
+
+
+def _is_column(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1) > 0
+
+
+def _frame(columns: Mapping[str, list[Any]], height: int, reader: CellReader) -> pl.DataFrame:
+    converted = {}
+    for name, values in columns.items():
+        try:
+            converted[name] = _column(name, [_plain(value) for value in values], reader)
+        except (TypeError, ValueError, OverflowError):
+            message = f"The column `{name}` needs one finite number, text, date or boolean in each row."
+            raise InputError(message, "invalid_rows", "/rows") from None
+    return pl.DataFrame(converted or {"": [None] * height})
+
+
+def _plain(value: Any) -> Any:
+    """As one of Python's own types, or None if it is missing."""
+    if isinstance(value, np.generic | np.ndarray):
+        if value.dtype.kind in "Mm":  # Nanoseconds would turn into integers.
+            value = value.astype(f"{value.dtype.kind}8[us]")
+        value = value.tolist()
+    if value is None or type(value) in (str, bool):
+        return value
+    if isinstance(value, Decimal):
+        if value.is_finite() and value == value.to_integral_value() and abs(value) < 2**63:
+            return int(value)  # An id may have more digits than a float keeps.
+        return None if value.is_nan() else float(value)
+    if isinstance(value, int):
+        return value if abs(value) < 2**63 else float(value)
+    if isinstance(value, Real):
+        return None if value != value else float(value)
+    if (pandas := sys.modules.get("pandas")) and (value is pandas.NA or value is pandas.NaT):
+        return None
+    if isinstance(value, datetime):
+        moment = value if value.utcoffset() is None else value.astimezone(UTC)
+        return datetime.combine(moment.date(), moment.timetz())
+    return value
+
+
+def _column(name: str, values: list[Any], reader: CellReader) -> pl.Series:
+    """Each kind of value is converted as a frame's column of that kind is. Several kinds meet as text."""
+    kinds = {_kind(value) for value in values if value is not None}
+    if not kinds:
+        return pl.Series(values)
+    if len(kinds) == 1:
+        return reader.read(name, _as_in_frames(values))
+    merged = pl.Series(dtype=pl.String).clear(len(values))
+    for kind in kinds:
+        own = [value if _kind(value) == kind else None for value in values]
+        part = reader.read(name, _as_in_frames(own))
+        if reader.fitted[name] == "text" and column_type(part.dtype) in ("integer", "number", "boolean"):
+            spelt = [None if v is None else json.dumps(given) for v, given in zip(part, own, strict=True)]
+            part = pl.Series(spelt, dtype=pl.String)
+        merged = merged.fill_null(part.cast(pl.String))
+    return merged
+
+
+def _kind(value: Any) -> tuple[type, bool]:
+    """Its type, and whether it has a zone."""
+    return float if type(value) is int else type(value), getattr(value, "tzinfo", None) is not None
+
+
+def _as_in_frames(values: list[Any]) -> pl.Series:
+    series = _from_objects(values)
+    if column_type(series.dtype) == "other":
+        raise TypeError
+    if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Date, pl.Datetime):
+        return series
+    return as_stored(series.to_frame("values").lazy(), _LIMITS).collect().to_series()

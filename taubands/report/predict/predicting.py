@@ -7,23 +7,26 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
+from pydantic_core import to_json
 
-from taubands.errors import InputError, row_error
+from taubands.errors import InputError, Notice, row_error
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups, group_place, recounted, rows_by_level
+from taubands.report.predict.cells import CellReader
 from taubands.report.predict.interpolation import SLACK
-from taubands.report.predict.new_rows import columns_to_read
 from taubands.report.predict.predictions import (
+    EXTRAPOLATED,
     Columns,
     Distribution,
     DistributionOptions,
     FileOptions,
     PredictionOptions,
     Predictions,
-    RowOptions,
     tidy_rows,
 )
 from taubands.report.predict.predictor import Predictor
+from taubands.report.predict.ranges import RANGES, FarRows
+from taubands.report.predict.reading import first_fit
 from taubands.result import ResultDocument
 from taubands.tables.columns import read_batches
 from taubands.tables.info import TableInfo
@@ -31,6 +34,17 @@ from taubands.wording import quoted, suggestion
 
 _BATCH_VALUES = 2**20  # of each column of the output
 _MOST_BATCH_ROWS = 2**16
+_UNSEEN_CODES = ("unknown_level", "not_estimable", "unknown_group", "failed_group")
+
+Question = PredictionOptions | DistributionOptions
+
+
+def check_inside(document: ResultDocument, wanted: list[float]) -> None:
+    first, last = document.quantiles[0], document.quantiles[-1]
+    for tau in wanted:
+        if not first - SLACK <= tau <= last + SLACK:
+            message = f"{tau:g} lies beyond the fitted quantiles, {first:g} to {last:g}. Fit a wider grid."
+            raise InputError(message, "invalid_quantiles", "/quantiles")
 
 
 class Predicting:
@@ -46,74 +60,91 @@ class Predicting:
 
     def quantiles(self, rows: pl.DataFrame, options: PredictionOptions) -> Predictions:
         wanted = options.quantiles or self._document.quantiles
-        return Predictions.of(self._first.model.response, wanted, self.columns(rows, options))
+        far = FarRows()
+        columns = self.columns(rows, options, far)
+        return Predictions.of(self._first.model.response, wanted, columns, far.warnings())
 
     def distribution(self, rows: pl.DataFrame, options: DistributionOptions) -> Distribution:
-        return Distribution.of(self._first.model.response, options.thresholds, self.columns(rows, options))
+        far = FarRows()
+        columns = self.columns(rows, options, far)
+        return Distribution.of(self._first.model.response, options.thresholds, columns, far.warnings())
 
-    def columns(
-        self, rows: pl.DataFrame, options: PredictionOptions | DistributionOptions, first_row: int = 0
-    ) -> Columns:
+    def columns(self, rows: pl.DataFrame, options: Question, far: FarRows, first_row: int = 0) -> Columns:
+        """`far` takes note of the rows that lie far outside the fitted data."""
         if isinstance(options, PredictionOptions):
-            self._check_inside(options.quantiles or [])
+            check_inside(self._document, options.quantiles or [])
             if self._document.groups and options.quantiles is None:  # Each group may have a grid of its own.
                 options = options.model_copy(update={"quantiles": self._document.quantiles})
+        try:
+            if self._document.groups:
+                return self._by_group(rows, options, far, first_row)
+            return self._ask(self._first, rows, options, far, first_row + np.arange(rows.height), first_row)
+        except InputError as error:
+            if error.code not in _UNSEEN_CODES:
+                raise
+            advice = "To give such rows nulls, set `on_unseen` to `null`."
+            raise error.reworded(f"{error.message.rstrip()} {advice}") from None
 
-        def ask(predictor: Predictor, some: pl.DataFrame, first: int = 0) -> Columns:
-            if isinstance(options, PredictionOptions):
-                return predictor.quantiles(some, options, first)
-            return predictor.distribution(some, options, first)
-
-        if not self._document.groups:
-            return ask(self._first, rows, first_row)
-        return self._by_group(rows, options, ask, first_row)
-
-    def _check_inside(self, wanted: list[float]) -> None:
-        first, last = self._document.quantiles[0], self._document.quantiles[-1]
-        for tau in wanted:
-            if not first - SLACK <= tau <= last + SLACK:
-                message = (
-                    f"{tau:g} lies beyond the fitted quantiles, {first:g} to {last:g}. Fit a wider grid."
-                )
-                raise InputError(message, "invalid_quantiles", "/quantiles")
-
-    def _by_group(
+    def _ask(
         self,
+        predictor: Predictor,
         rows: pl.DataFrame,
-        options: RowOptions,
-        ask: Callable[[Predictor, pl.DataFrame], Columns],
-        first_row: int,
+        options: Question,
+        far: FarRows,
+        numbers: np.ndarray,
+        first_row: int = 0,
     ) -> Columns:
-        document, by, lenient = self._document, str(self._document.spec.by), options.on_missing == "null"
+        """`numbers` gives the places of `rows` in the caller's table."""
+        if isinstance(options, PredictionOptions):
+            found = predictor.quantiles(rows, options, first_row)
+            values = found["prediction"]
+        else:
+            found = predictor.distribution(rows, options, first_row)
+            values = found["at_least"]
+        answered = ~np.isnan(values).all(axis=1)
+        flags = np.zeros(rows.height)
+        flags[answered] = predictor.far(
+            rows if answered.all() else rows.filter(answered), numbers[answered], far
+        )
+        if not options.flag_extrapolation:
+            return found
+        if RANGES not in first_fit(self._document).encoding:
+            message = "This result was stored without the ranges of its columns. Fit it again to flag rows."
+            raise InputError(message, "ranges_unavailable", "/flag_extrapolation")
+        return found | {EXTRAPOLATED: np.repeat(flags[:, None], values.shape[1], axis=1)}
+
+    def _by_group(self, rows: pl.DataFrame, options: Question, far: FarRows, first_row: int) -> Columns:
+        document = self._document
+        by = str(document.spec.by)
         if by not in rows.columns:
             raise InputError(f"The rows lack the column {quoted(by)}.", "missing_column", "/rows")
-        shapes = ask(self._first, rows.clear())
-        found = {name: np.full((rows.height, values.shape[1]), np.nan) for name, values in shapes.items()}
+        found = {
+            name: np.full((rows.height, values.shape[1]), 0.0 if name == EXTRAPOLATED else np.nan)
+            for name, values in self._ask(self._first, rows.clear(), options, far, np.arange(0)).items()
+        }
         known = {document.groups[place].level: place for place in self._fits}
+        skips_unseen = "null" in (options.on_missing, options.on_unseen)
         for level, members in rows_by_level(rows.get_column(by)).items():
-            if level is None and not lenient:
+            if level is None and options.on_missing != "null":
                 message = f"{quoted(by)} has no value in row {first_row + members[0] + 1}."
                 raise row_error(message, "missing_value", "/rows")
-            if level is None or (lenient and level not in known):
+            if level is None or (skips_unseen and level not in known):
                 continue
             place = known[level] if level in known else group_place(document, level, "/rows")
             try:
-                for name, values in ask(self._predictor(place), rows[members]).items():
-                    found[name][members] = values
+                own = self._ask(self._predictor(place), rows[members], options, far, first_row + members)
             except InputError as error:
                 since = f", from row {first_row + 1:,}" if first_row else ""
                 raise recounted(error, f"within the group {quoted(level)}{since}") from None
+            for name, values in own.items():
+                found[name][members] = values
         return found
 
 
-def _question(
-    options: FileOptions, document: ResultDocument
-) -> tuple[PredictionOptions | DistributionOptions, pl.Series]:
+def _question(options: FileOptions, document: ResultDocument) -> tuple[Question, pl.Series]:
     if options.thresholds is None:
         return options, pl.Series("quantile", options.quantiles or document.quantiles, pl.Float64)
-    asked = DistributionOptions(
-        thresholds=options.thresholds, bands=options.bands, on_missing=options.on_missing
-    )
+    asked = DistributionOptions(**{name: getattr(options, name) for name in DistributionOptions.model_fields})
     return asked, pl.Series("threshold", options.thresholds, pl.Float64)
 
 
@@ -122,8 +153,9 @@ def check_file(
 ) -> None:
     """Refuse all that can be told without reading a row."""
     known, (asked, axis) = table.collect_schema(), _question(options, document)
-    rows = pl.DataFrame(schema={name: known[name] for name in columns_to_read(info, document)})
-    taken = {"row", axis.name, *Predicting(document, attached).columns(rows, asked)}
+    reader = CellReader(document, info)
+    rows = reader.frame({name: pl.Series(dtype=known[name]) for name in reader.columns_to_read()})
+    taken = {"row", axis.name, *Predicting(document, attached).columns(rows, asked, FarRows())}
     for place, name in enumerate(options.keep):
         if name not in known:
             message = f"The table has no column {quoted(name)}. {suggestion(name, known)}"
@@ -143,11 +175,13 @@ def write_file(
     options: FileOptions,
     target: Path,
     report: Callable[[str, int, int], None],
-) -> None:
-    """The tidy table of predictions as Parquet, in memory that does not grow with the rows."""
+) -> list[Notice]:
+    """Write the tidy table as Parquet, in memory that does not grow with the rows. Return its warnings."""
     check_file(document, attached, table, info, options)
     predicting, (asked, axis) = Predicting(document, attached), _question(options, document)
-    read = columns_to_read(info, document)
+    reader = CellReader(document, info)
+    read = reader.columns_to_read()
+    far = FarRows()
     names, widest = list(dict.fromkeys([*read, *options.keep])), max(len(axis), len(document.quantiles))
     size = min(1 << (_BATCH_VALUES // widest).bit_length() - 1, _MOST_BATCH_ROWS)
     with TemporaryDirectory(dir=target.parent, prefix=".predictions-") as folder:
@@ -156,12 +190,16 @@ def write_file(
             given = dict(zip(names, batch, strict=True))
             for start in range(0, max(len(batch[0]), 1), size):
                 report("predict", done, info.n_rows)
-                rows = pl.DataFrame({name: given[name].slice(start, size) for name in read})
-                piece = tidy_rows(predicting.columns(rows, asked, done), axis, done)
+                rows = reader.frame({name: given[name].slice(start, size) for name in read})
+                piece = tidy_rows(predicting.columns(rows, asked, far, done), axis, done)
                 sources = start + np.repeat(np.arange(rows.height), len(axis))
                 for place, name in enumerate(options.keep, 1):
                     piece.insert_column(place, given[name].gather(sources).alias(name))
                 pieces.append(Path(folder, f"{len(pieces)}.parquet"))
                 piece.write_parquet(pieces[-1], compression="lz4", statistics=False)
                 done += rows.height
-        pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(target, compression="lz4")
+        warnings = far.warnings()
+        metadata = {"taubands.warnings": to_json(warnings).decode()} if warnings else None
+        whole = pl.scan_parquet(pieces, glob=False, low_memory=True)
+        whole.sink_parquet(target, compression="lz4", metadata=metadata)
+    return warnings

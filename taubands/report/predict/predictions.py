@@ -16,6 +16,7 @@ from pydantic import (
 )
 from pydantic_core import to_json
 
+from taubands.errors import Notice
 from taubands.options.base import Number, Options, Probability, added, conflict
 from taubands.report.tidy import Floats, as_pandas, long_table
 
@@ -26,6 +27,7 @@ BandKind = Literal["pointwise", "uniform"]
 OnMissing = Literal["refuse", "null"]
 # Arrays of one shape, (rows, quantiles or thresholds), under their names in a tidy table.
 Columns = dict[str, Floats]
+EXTRAPOLATED = "extrapolated"  # Among `Columns`, it holds 1 or 0.
 _KINDS = ("pointwise", "uniform")
 _AS_ARRAYS, _PIECE_VALUES = "arrays", 2**14
 
@@ -72,6 +74,7 @@ Matrix = Annotated[
         }
     ),
 ]
+_EXTRAPOLATED = "With `flag_extrapolation`: for each row, whether it lies far outside the fitted data."
 _THRESHOLDS = "The values v of P(y <= v | x), on the scale of the formula's left side."
 
 
@@ -81,6 +84,16 @@ class RowOptions(Options):
     )
     on_missing: OnMissing = Field(
         "refuse", description="What a row with a missing value gets: `null` predictions, or the call refused."
+    )
+    on_unseen: OnMissing = Field(
+        "refuse",
+        description="The same for a row with a level, a combination of levels or a group that has no fit.",
+        exclude_if=lambda value: value == "refuse",
+    )
+    flag_extrapolation: bool = Field(
+        False,
+        description="Add `extrapolated`, which marks the rows far outside the fitted range of some column.",
+        exclude_if=lambda value: not value,
     )
 
 
@@ -149,9 +162,28 @@ def _limits(values: BaseModel, prefix: str = "") -> Columns:
 def tidy_rows(columns: Columns, axis: pl.Series, first_row: int = 0) -> pl.DataFrame:
     """One row per input row and value of `axis`."""
     count = len(next(iter(columns.values())))
-    return long_table(
+    table = long_table(
         {"row": pl.int_range(first_row, first_row + count, eager=True), axis.name: axis}, columns
-    ).collect()
+    )
+    return (table.cast({EXTRAPOLATED: pl.Boolean}) if EXTRAPOLATED in columns else table).collect()
+
+
+def _remarks(columns: Columns, warnings: list[Notice]) -> dict[str, Any]:
+    flags = columns[EXTRAPOLATED][:, 0].astype(bool).tolist() if EXTRAPOLATED in columns else None
+    return {"extrapolated": flags, "warnings": warnings}
+
+
+def _flags(extrapolated: list[bool] | None, width: int) -> Columns:
+    if extrapolated is None:
+        return {}
+    return {EXTRAPOLATED: np.repeat(np.array(extrapolated, dtype=float)[:, None], width, axis=1)}
+
+
+def _warnings_field() -> Any:
+    description = (
+        "What to keep in mind, such as rows far outside the fitted data. Absent if there is nothing."
+    )
+    return Field(default_factory=list, description=description, exclude_if=lambda notices: not notices)
 
 
 class Latent(BaseModel):
@@ -171,9 +203,11 @@ class Predictions(BaseModel):
     pointwise: PredictionBand | None = Field(None, description="Covers each quantile of a row on its own.")
     uniform: PredictionBand | None = Field(None, description="Covers all quantiles of a row at once.")
     latent: Latent | None = added("For a censored response. `predictions` are then of what is observed.")
+    extrapolated: list[bool] | None = added(_EXTRAPOLATED)
+    warnings: list[Notice] = _warnings_field()
 
     @classmethod
-    def of(cls, response: str, quantiles: list[float], columns: Columns) -> Self:
+    def of(cls, response: str, quantiles: list[float], columns: Columns, warnings: list[Notice]) -> Self:
         latent = (
             Latent(predictions=columns["latent"], **_bands(columns, "latent_"))
             if "latent" in columns
@@ -185,6 +219,7 @@ class Predictions(BaseModel):
             predictions=columns["prediction"],
             latent=latent,
             **_bands(columns),
+            **_remarks(columns, warnings),
         )
 
     def to_polars(self) -> pl.DataFrame:
@@ -192,6 +227,7 @@ class Predictions(BaseModel):
         columns = {"prediction": self.predictions} | _limits(self)
         if self.latent:
             columns |= {"latent": self.latent.predictions} | _limits(self.latent, "latent_")
+        columns |= _flags(self.extrapolated, len(self.quantiles))
         return tidy_rows(columns, pl.Series("quantile", self.quantiles))
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -219,9 +255,11 @@ class Distribution(BaseModel):
     at_most: Matrix = Field(description="The probability; beyond the grid, the lowest fitted quantile or 1.")
     pointwise: PredictionBand | None = Field(None, description="Covers each threshold of a row on its own.")
     uniform: PredictionBand | None = Field(None, description="Covers every threshold of a row at once.")
+    extrapolated: list[bool] | None = added(_EXTRAPOLATED)
+    warnings: list[Notice] = _warnings_field()
 
     @classmethod
-    def of(cls, response: str, thresholds: list[float], columns: Columns) -> Self:
+    def of(cls, response: str, thresholds: list[float], columns: Columns, warnings: list[Notice]) -> Self:
         bounds = {name: columns[name] for name in ("at_least", "at_most")}
         return cls(
             response=response,
@@ -229,12 +267,14 @@ class Distribution(BaseModel):
             probabilities=columns["probability"],
             **bounds,
             **_bands(columns),
+            **_remarks(columns, warnings),
         )
 
     def to_polars(self) -> pl.DataFrame:
         """One row per input row and threshold."""
         columns = {"probability": self.probabilities, "at_least": self.at_least, "at_most": self.at_most}
-        return tidy_rows(columns | _limits(self), pl.Series("threshold", self.thresholds))
+        columns |= _limits(self) | _flags(self.extrapolated, len(self.thresholds))
+        return tidy_rows(columns, pl.Series("threshold", self.thresholds))
 
     def to_pandas(self) -> "pd.DataFrame":
         """One row per input row and threshold."""

@@ -8,6 +8,7 @@ import polars as pl
 
 from taubands.analyses.planning import adjustment_for
 from taubands.errors import InputError, row_error
+from taubands.estimators.absorbed.predict import Effects
 from taubands.estimators.protocol import Adjustment
 from taubands.models.model import Model
 from taubands.models.new_rows import encode_rows
@@ -16,6 +17,7 @@ from taubands.report.groups import recounted
 from taubands.report.predict.bands import band_margins, check_bands
 from taubands.report.predict.interpolation import at_quantiles, probability_bounds, sorted_rows
 from taubands.report.predict.predictions import Columns, DistributionOptions, PredictionOptions, RowOptions
+from taubands.report.predict.ranges import FarRows
 from taubands.report.tidy import Floats, estimates, named_table, term_names
 from taubands.result import ResultDocument
 
@@ -61,11 +63,14 @@ class Predictor:
             }
         return found
 
+    def far(self, rows: pl.DataFrame, numbers: np.ndarray, tally: FarRows) -> np.ndarray:
+        return tally.among(rows, numbers, self.model, self._document.encoding)
+
     def _on_grid(
         self, rows: pl.DataFrame, options: RowOptions, sort: bool, first_row: int
     ) -> tuple[Columns, Adjustment]:
         """Before any floor or ceiling."""
-        adjustment = self._adjustment(rows, options.on_missing == "null", first_row)
+        adjustment = self._adjustment(rows, options, first_row)
         if options.bands and adjustment.against_bands:
             raise InputError(adjustment.against_bands, "bands_unavailable", "/bands")
         check_bands(self._document, options.bands, bool(self._attached.matrices()))
@@ -89,7 +94,11 @@ class Predictor:
     def _linear(self, rows: pl.DataFrame, options: RowOptions, first_row: int) -> Columns:
         """x'b(t), and the signed distance to each limit."""
         encoded = encode_rows(
-            rows, self.model, skip_missing=options.on_missing == "null", first_row=first_row
+            rows,
+            self.model,
+            skip_missing=options.on_missing == "null",
+            skip_unseen=options.on_unseen == "null",
+            first_row=first_row,
         )
         position, b = {term: index for index, term in enumerate(self.model.terms)}, self._estimates
         X = encoded.X[:, [position[term] for term in term_names(self._document)]]
@@ -108,20 +117,29 @@ class Predictor:
             for name, values in ({"prediction": fitted} | margins).items()
         }
 
-    def _adjustment(self, rows: pl.DataFrame, skip_missing: bool, first_row: int) -> Adjustment:
-        """Only the analysis knows which columns beside the formula's it reads, so it is asked first."""
+    def _adjust(self, rows: pl.DataFrame, options: RowOptions) -> Adjustment:
         tables = partial(named_table, self._document, apart=self._attached.tables)
+        found = adjustment_for(self._document, rows, tables)
+        if isinstance(found, Effects) and found.refusal and options.on_unseen != "null":
+            raise found.refusal
+        return found
+
+    def _adjustment(self, rows: pl.DataFrame, options: RowOptions, first_row: int) -> Adjustment:
+        """Only the analysis knows which columns beside the formula's it reads, so it is asked first."""
         try:
-            return adjustment_for(self._document, rows, tables)
+            return self._adjust(rows, options)
         except InputError as error:
-            if not skip_missing or error.code != "missing_value":
+            if options.on_missing != "null" or error.code != "missing_value":
                 raise recounted(error, f"from row {first_row + 1:,}") if first_row else error from None
         complete = np.ones(rows.height, dtype=bool)
         for column in rows:
             if any(column.name in extra.columns for extra in self.model.extras.values()):
                 values = column.fill_nan(None) if column.dtype.is_float() else column
                 complete &= values.is_not_null().to_numpy()
-        found = adjustment_for(self._document, rows.filter(complete), tables)
+        try:
+            found = self._adjust(rows.filter(complete), options)
+        except InputError as error:
+            raise recounted(error, f"from row {first_row + 1:,}, without those that lack a value") from None
         shift, floor, ceiling = (
             None if values is None else _in_place(values, complete)
             for values in (found.shift, found.floor, found.ceiling)
