@@ -12,7 +12,7 @@ from pydantic import Field, StrictBool
 from taubands.errors import InputError
 from taubands.estimators.inputs import require_predictor
 from taubands.models.design import rows_in_use
-from taubands.models.formula.evaluate import Rows, as_floats
+from taubands.models.formula.evaluate import Rows
 from taubands.models.formula.factors import factor_parts
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.syntax import Column
@@ -26,6 +26,7 @@ from taubands.report.predict.new_rows import rows_to_frame
 from taubands.report.predict.predicting import check_inside
 from taubands.report.predict.predictions import BandKind, PredictionOptions, Predictions
 from taubands.report.predict.predictor import Predictor
+from taubands.report.predict.ranges import on_the_clock
 from taubands.report.tidy import Floats
 from taubands.report.writing.summary import positions_of
 from taubands.result import ResultDocument
@@ -142,7 +143,7 @@ def _axis(options: FanOptions, levels: list[str] | None, sample: Rows | None) ->
         places = {level: place for place, level in enumerate(levels)}
         seen = np.array([places.get(level_name(value), np.nan) for value in values], dtype=float)
         return np.arange(float(len(levels))), seen + np.random.default_rng(0).uniform(-0.2, 0.2, len(seen))
-    seen = as_floats(values)
+    seen = on_the_clock(values)
     if options.span is None and sample is None:
         raise InputError(
             "Without the data, `span` must give the two ends of the axis.", "missing_field", "/span"
@@ -165,7 +166,7 @@ def _places_to_hold(
         yield dict(at)
         return
     typical = {name: _typical(sample.columns[name], bool(_levels(model, name))) for name in names}
-    yield typical | at
+    yield typical | dict(at)
     labels = {name for extra in model.extras.values() if extra.kind == "label" for name in extra.columns}
     factors = [name for name in names if name in labels or _levels(model, name)]
     yield typical | _together(sample, factors, factors, at)

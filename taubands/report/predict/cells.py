@@ -1,6 +1,7 @@
 """The values of new rows, with the meanings that they had in the fit's table."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import cast
 
 import polars as pl
@@ -111,7 +112,15 @@ class CellReader:
             return self._levels(name, values)
         if not are_alike(column_type(values.dtype), fitted) and self._has_rules_for(name, values):
             values = self._parsed(name, values.cast(pl.String), fitted)
-        return _in_zone(values, self.reading.zones.get(name)) if values.dtype == pl.Datetime else values
+        return _in_zone(values, self.reading.zones.get(name))
+
+    def joined(self, name: str, parts: list[pl.Series]) -> pl.Series:
+        """One column from parts that were read apart, each with nulls where another has the value."""
+        parts = [part for part in parts if part.null_count() < len(part)] or parts[:1]
+        parts = [_in_zone(part, self.reading.zones.get(name)) for part in parts]
+        if not all(are_alike(column_type(part.dtype), column_type(parts[0].dtype)) for part in parts):
+            parts = [part.cast(pl.String) for part in parts]
+        return pl.select(pl.coalesce(parts)).to_series().alias("")
 
     def _has_rules_for(self, name: str, values: pl.Series) -> bool:
         if column_type(values.dtype) == "text":
@@ -144,17 +153,23 @@ class CellReader:
     def _parsed(self, name: str, text: pl.Series, fitted: ColumnType) -> pl.Series:
         """By the fit's conventions; or by their own, if the cells plainly follow others."""
         text = trimmed(text, [*NUMERIC_MARKERS, *self._missing])
-        for conventions in (self._conventions, ReadOptions()):
-            if rule := self._rule(name, text, fitted, conventions):
-                try:
-                    return convert(text, rule, self._missing)
-                except MisfitError:
-                    continue
-        # The cells are not all of one form. Those like the first are read, and the others left.
+        if (values := self._converted(name, text, fitted)) is not None:
+            return values
+        # The cells are not all of one form. Those like the first are read, and then the others.
         rule = self._rule(name, text.drop_nulls().head(1), fitted, self._conventions)
         if rule is None or rule.reading is None:
             return text
-        return rule.reading.parse(text).cast(pl.String).fill_null(text)
+        is_alike = rule.reading.parse(text).is_not_null()
+        if (values := self._converted(name, text.set(~is_alike, None), fitted)) is None:
+            return text
+        return self.joined(name, [values, self._parsed(name, text.set(is_alike, None), fitted)])
+
+    def _converted(self, name: str, text: pl.Series, fitted: ColumnType) -> pl.Series | None:
+        for conventions in (self._conventions, ReadOptions()):
+            if rule := self._rule(name, text, fitted, conventions):
+                with suppress(MisfitError):
+                    return convert(text, rule, self._missing)
+        return None
 
     def _rule(self, name: str, text: pl.Series, fitted: ColumnType, options: ReadOptions) -> Rule | None:
         evidence = Evidence(options, self._declared.get(name))
@@ -165,10 +180,16 @@ class CellReader:
 
 def _in_zone(times: pl.Series, zone: str | None) -> pl.Series:
     """On the clock of the fitted column. A time without a zone is taken to be on that clock already."""
+    if times.dtype not in (pl.Date, pl.Datetime):
+        return times
     if zone_of(times.dtype):
         moved = times.dt.convert_time_zone(zone or "UTC")
         return moved if zone else moved.dt.replace_time_zone(None)
     if zone is None:
         return times
-    placed = times.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
-    return placed if placed.null_count() == times.null_count() else times
+    clock = times.cast(pl.Datetime("us"))
+    placed, later = (
+        each.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
+        for each in (clock, clock.dt.offset_by("1h"))
+    )
+    return placed.fill_null(later)  # For an hour that the clock skips.

@@ -67,7 +67,7 @@ def _columns_to_frame(columns: Mapping[str, Any], reader: CellReader) -> pl.Data
     if len(lengths) > 1:
         raise InputError("The columns of the new rows differ in length.", "invalid_rows", "/rows")
     height = lengths.pop()
-    present = {name: columns.get(name) for name in reader.fitted if name in columns or not height}
+    present = {name: columns.get(name, ()) for name in reader.fitted if name in columns or not height}
     lists = {name: list(v) if _is_column(v) else [v] * height for name, v in present.items()}
     return _frame(lists, height, reader)
 
@@ -112,21 +112,21 @@ def _plain(value: Any) -> Any:
 
 
 def _column(name: str, values: list[Any], reader: CellReader) -> pl.Series:
-    """Each kind of value is converted as a frame's column of that kind is. Several kinds meet as text."""
+    """Each kind of value is converted as a frame's column of that kind is."""
     kinds = {_kind(value) for value in values if value is not None}
     if not kinds:
         return pl.Series(values)
     if len(kinds) == 1:
         return reader.read(name, _as_in_frames(values))
-    merged = pl.Series(dtype=pl.String).clear(len(values))
+    parts = []
     for kind in kinds:
         own = [value if _kind(value) == kind else None for value in values]
         part = reader.read(name, _as_in_frames(own))
         if reader.fitted[name] == "text" and column_type(part.dtype) in ("integer", "number", "boolean"):
             spelt = [None if v is None else json.dumps(given) for v, given in zip(part, own, strict=True)]
             part = pl.Series(spelt, dtype=pl.String)
-        merged = merged.fill_null(part.cast(pl.String))
-    return merged
+        parts.append(part)
+    return reader.joined(name, parts)
 
 
 def _kind(value: Any) -> tuple[type, bool]:

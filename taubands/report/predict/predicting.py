@@ -1,6 +1,9 @@
 """Predictions of a result, with each row sent to its group's fit, for some rows or for a whole table."""
 
-from collections.abc import Callable
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,7 +12,8 @@ import numpy as np
 import polars as pl
 from pydantic_core import to_json
 
-from taubands.errors import InputError, Notice, row_error
+from taubands.errors import InputError, TaubandsWarning, row_error
+from taubands.report.archive import via_parquet
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups, group_place, recounted, rows_by_level
 from taubands.report.predict.cells import CellReader
@@ -34,6 +38,7 @@ from taubands.wording import quoted, suggestion
 
 _BATCH_VALUES = 2**20  # of each column of the output
 _MOST_BATCH_ROWS = 2**16
+_WARNINGS = "taubands.warnings"  # A key of the Parquet file's metadata.
 _UNSEEN_CODES = ("unknown_level", "not_estimable", "unknown_group", "failed_group")
 
 Question = PredictionOptions | DistributionOptions
@@ -101,7 +106,7 @@ class Predicting:
         else:
             found = predictor.distribution(rows, options, first_row)
             values = found["at_least"]
-        answered = ~np.isnan(values).all(axis=1)
+        answered = np.asarray(~np.isnan(values).all(axis=1))
         flags = np.zeros(rows.height)
         flags[answered] = predictor.far(
             rows if answered.all() else rows.filter(answered), numbers[answered], far
@@ -175,8 +180,8 @@ def write_file(
     options: FileOptions,
     target: Path,
     report: Callable[[str, int, int], None],
-) -> list[Notice]:
-    """Write the tidy table as Parquet, in memory that does not grow with the rows. Return its warnings."""
+) -> None:
+    """The tidy table of predictions as Parquet, in memory that does not grow with the rows."""
     check_file(document, attached, table, info, options)
     predicting, (asked, axis) = Predicting(document, attached), _question(options, document)
     reader = CellReader(document, info)
@@ -198,8 +203,17 @@ def write_file(
                 pieces.append(Path(folder, f"{len(pieces)}.parquet"))
                 piece.write_parquet(pieces[-1], compression="lz4", statistics=False)
                 done += rows.height
-        warnings = far.warnings()
-        metadata = {"taubands.warnings": to_json(warnings).decode()} if warnings else None
+        metadata = {_WARNINGS: to_json(far.warnings()).decode()} if far.count else None
         whole = pl.scan_parquet(pieces, glob=False, low_memory=True)
         whole.sink_parquet(target, compression="lz4", metadata=metadata)
-    return warnings
+
+
+@contextmanager
+def predictions_file(path: Path) -> Iterator[Path]:
+    """Where to put the Parquet file that becomes `path`. Once that is whole, its warnings are issued."""
+    with via_parquet(path) as file:
+        yield file
+        with file.open("rb") as written:
+            notices = json.loads(pl.read_parquet_metadata(written).get(_WARNINGS, "[]"))
+    for notice in notices:
+        warnings.warn(f"{notice['code']}: {notice['message']}", TaubandsWarning, stacklevel=4)

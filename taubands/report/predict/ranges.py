@@ -23,6 +23,11 @@ RANGES = "ranges"  # The entry of a result's `encoding`.
 _MARGIN = 0.5  # A value is far if it passes an end of the range by this share of its width.
 
 
+def on_the_clock(values: pl.Series) -> np.ndarray:
+    """As numbers, in which a time counts the days that its own clock shows."""
+    return as_floats(values.dt.replace_time_zone(None) if values.dtype == pl.Datetime else values)
+
+
 def fitted_ranges(table: pl.LazyFrame, model: Model) -> dict[str, list[float]]:
     """The least and greatest value of each column that enters as a number. Dates count days."""
     nodes = [parse_stored(variable.expression) for variable in model.variables if variable.levels is None]
@@ -30,7 +35,7 @@ def fitted_ranges(table: pl.LazyFrame, model: Model) -> dict[str, list[float]]:
     ends = {name: [np.inf, -np.inf] for name in names}
     for columns in _fitted_batches(table, model, names) if names else ():
         for name, (low, high) in ends.items():
-            values = as_floats(columns[name])
+            values = on_the_clock(columns[name])
             ends[name] = [np.fmin.reduce(values, initial=low), np.fmax.reduce(values, initial=high)]
     return {name: [float(low), float(high)] for name, (low, high) in ends.items() if 0 <= high - low < np.inf}
 
@@ -56,7 +61,7 @@ class FarRows:
         far = np.zeros(rows.height, dtype=bool)
         for name, (low, high) in encoding.get(RANGES, {}).items():
             kind = model.predictors[name]
-            values = as_floats(as_fitted(given[name].alias(""), name, kind, Rows({})))
+            values = on_the_clock(as_fitted(given[name].alias(""), name, kind, Rows({})))
             margin = _MARGIN * (high - low)
             outside = (values < low - margin) | (values > high + margin)
             if outside.any():

@@ -7,7 +7,6 @@ import polars as pl
 from pydantic import BaseModel
 
 from taubands.models.model import Model
-from taubands.report.groups import fitted_groups
 from taubands.result import ResultDocument
 from taubands.tables.cells.readings import MARKERS
 from taubands.tables.info import ColumnInfo, ColumnType, DateOrder, ReadOptions, TableInfo
@@ -78,7 +77,7 @@ class Reading(BaseModel):
 
 def first_fit(document: ResultDocument) -> ResultDocument:
     """The result itself, or the first of its groups that has a fit. All groups read the same table."""
-    return next(iter(fitted_groups(document).values()), document)
+    return next((group for group in document.groups if isinstance(group, ResultDocument)), document)
 
 
 def zone_of(dtype: pl.DataType) -> str | None:
