@@ -1,7 +1,6 @@
 """The result object of `taubands.run` and of the client."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import polars as pl
 from pydantic import PrivateAttr
 
-from taubands.errors import InputError, TaubandsWarning
+from taubands.errors import InputError
 from taubands.report import archive, selection, tidy
 from taubands.report.attached import Attached
 from taubands.report.exports import export_table, result_table
@@ -18,7 +17,7 @@ from taubands.report.figures.plots import plot_format, result_figure
 from taubands.report.groups import fitted_groups, group_place
 from taubands.report.predict.new_rows import given_rows
 from taubands.report.predict.opening import open_rows
-from taubands.report.predict.predicting import Predicting, write_file
+from taubands.report.predict.predicting import Predicting, predictions_file, write_file
 from taubands.report.predict.predictions import (
     BandKind,
     Distribution,
@@ -274,11 +273,9 @@ class Result(ResultDocument):
         with (
             open_rows(table, self, _read_options(read)) as opened,
             reporting(progress) as report,
-            archive.via_parquet(Path(path)) as file,
+            predictions_file(Path(path)) as file,
         ):
-            notices = write_file(self, self._attached, *opened, options, file, report)
-        for notice in notices:
-            warnings.warn(f"{notice.code}: {notice.message}", TaubandsWarning, stacklevel=2)
+            write_file(self, self._attached, *opened, options, file, report)
 
     def save(self, path: FilePath, table: Table = None) -> None:
         """Write all (.zip), all but the arrays (.json), `table` (.csv, .parquet) or the summary (.txt).

@@ -225,3 +225,20 @@ def test_predict_writes_a_saved_or_a_stored_fits_probabilities(where, monkeypatc
         cli.main()
     expected = result.distribution(ENGEL, [400, 600]).to_polars()["at_most"]
     assert pl.read_csv(tmp_path / "p.csv")["at_most"].to_list() == pytest.approx(expected.to_list())
+
+
+def test_predict_takes_flags_for_reading_and_for_unfamiliar_rows(monkeypatch, capsys, tmp_path):
+    table = pl.read_csv(ENGEL).with_columns(kind=pl.when(pl.col("income") > 900).then(1).otherwise(0))
+    result = taubands.run(table, f"{FORMULA} + C(kind)", quantiles=0.5, inference={"method": "none"})
+    result.save(tmp_path / "r.json")
+    (tmp_path / "new.csv").write_text("income;kind\n1.000;1\n500;7\n90.000;1\n")
+    flags = ["--decimal", ",", "--on-unseen", "null", "--flag-extrapolation"]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["taubands", "predict", "r.json", "new.csv", "-o", "p.csv", *flags])
+    with pytest.raises(SystemExit, match="0"):
+        cli.main()
+    found = pl.read_csv("p.csv")
+    near, far = result.predict({"income": [1000, 90_000], "kind": 1}).predictions[:, 0]
+    assert found["prediction"].to_list() == pytest.approx([near, None, far])
+    assert found["extrapolated"].to_list() == [False, False, True]
+    assert "In row 3, `income` is 90,000" in capsys.readouterr().err

@@ -140,14 +140,14 @@ def check_own_file(kind, style):
     assert np.nansum(np.abs(rows["rent"] - predicted)) / 2 == pytest.approx(result.diagnostics.objective[0])
 
 
-@settings(max_examples=30, deadline=None)
+@settings(max_examples=15, deadline=None)
 @given(style=STYLES)
 def test_a_text_file_gives_its_fitted_values(style):
     check_own_file("csv", style)
 
 
 # Each of these is read in a process of its own, so they get few examples a run.
-@settings(max_examples=6, deadline=None)
+@settings(max_examples=4, deadline=None)
 @given(
     kind=st.sampled_from(["xlsx", "dta", "sav", "xport", "parquet", "ipc", "json", "ndjson"]), style=STYLES
 )

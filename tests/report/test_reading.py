@@ -192,6 +192,10 @@ def test_times_of_any_kind_are_the_same_instants(zone):
     forms = [
         stamps[:2],
         [instant.astimezone(tz.gettz("America/New_York")) for instant in instants],
+        [
+            instants[0].astimezone(UTC).isoformat(),
+            instants[1].astimezone(tz.tzoffset(None, 3600)).isoformat(),
+        ],
         [instants[0].astimezone(tz.tzoffset(None, 19_800)), instants[1].isoformat()],
     ]
     if zone is None:

@@ -153,22 +153,27 @@ class CellReader:
     def _parsed(self, name: str, text: pl.Series, fitted: ColumnType) -> pl.Series:
         """By the fit's conventions; or by their own, if the cells plainly follow others."""
         text = trimmed(text, [*NUMERIC_MARKERS, *self._missing])
-        if (values := self._converted(name, text, fitted)) is not None:
-            return values
-        # The cells are not all of one form. Those like the first are read, and then the others.
-        rule = self._rule(name, text.drop_nulls().head(1), fitted, self._conventions)
-        if rule is None or rule.reading is None:
-            return text
-        is_alike = rule.reading.parse(text).is_not_null()
-        if (values := self._converted(name, text.set(~is_alike, None), fitted)) is None:
-            return text
-        return self.joined(name, [values, self._parsed(name, text.set(is_alike, None), fitted)])
-
-    def _converted(self, name: str, text: pl.Series, fitted: ColumnType) -> pl.Series | None:
         for conventions in (self._conventions, ReadOptions()):
-            if rule := self._rule(name, text, fitted, conventions):
-                with suppress(MisfitError):
-                    return convert(text, rule, self._missing)
+            if (values := self._converted(name, text, fitted, conventions)) is not None:
+                return values
+        # The cells have several forms. Each is read apart, unless it has a unit, which the others would lack.
+        parts = []
+        while rule := self._rule(name, text.drop_nulls().head(1), fitted, self._conventions):
+            assert rule.reading is not None
+            is_alike = rule.reading.parse(text).is_not_null()
+            values = self._converted(name, text.set(~is_alike, None), fitted, self._conventions)
+            if values is None or rule.reading.form or not is_alike.any():
+                break
+            parts.append(values)
+            text = text.set(is_alike, None)
+        return self.joined(name, [*parts, text])
+
+    def _converted(
+        self, name: str, text: pl.Series, fitted: ColumnType, options: ReadOptions
+    ) -> pl.Series | None:
+        if rule := self._rule(name, text, fitted, options):
+            with suppress(MisfitError):
+                return convert(text, rule, self._missing)
         return None
 
     def _rule(self, name: str, text: pl.Series, fitted: ColumnType, options: ReadOptions) -> Rule | None:
