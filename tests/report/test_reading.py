@@ -203,3 +203,10 @@ def test_times_of_any_kind_are_the_same_instants(zone):
     for result in (fitted(rows, "rent ~ stamp"), fitted(rows, "rent ~ stamp", by="wave")):
         for times in forms:
             assert result.predict({"stamp": times, "wave": times}) == result.predict(rows.head(2))
+
+
+def test_a_number_beside_text_finds_its_level():
+    result = fitted(pl.DataFrame({"rent": RENT, "floor": np.resize(["1", "2.5", "top"], N)}), "rent ~ floor")
+    assert result.predict({"floor": [1.0, Decimal("2.5"), "top"]}) == result.predict(
+        {"floor": ["1", "2.5", "top"]}
+    )

@@ -1,6 +1,5 @@
 """The rows to predict for, from a file, a frame or a request, cut down to the columns that a model reads."""
 
-import json
 import sys
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -17,7 +16,7 @@ from taubands.report.predict.cells import CellReader
 from taubands.report.predict.opening import open_rows
 from taubands.report.predict.reading import LAYOUT_OPTIONS
 from taubands.result import ResultDocument
-from taubands.tables.columns import by_position, column_type
+from taubands.tables.columns import by_position, column_type, level_name
 from taubands.tables.info import ReadOptions, TableInfo
 from taubands.tables.readers.frames import _from_objects, as_stored
 
@@ -122,9 +121,8 @@ def _column(name: str, values: list[Any], reader: CellReader) -> pl.Series:
     for kind in kinds:
         own = [value if _kind(value) == kind else None for value in values]
         part = reader.read(name, _as_in_frames(own))
-        if reader.fitted[name] == "text" and column_type(part.dtype) in ("integer", "number", "boolean"):
-            spelt = [None if v is None else json.dumps(given) for v, given in zip(part, own, strict=True)]
-            part = pl.Series(spelt, dtype=pl.String)
+        if reader.fitted[name] == "text" and part.dtype.is_float():  # Beside text too, 1.0 is the level 1.
+            part = pl.Series([None if n is None else level_name(n) for n in part], dtype=pl.String)
         parts.append(part)
     return reader.joined(name, parts)
 
