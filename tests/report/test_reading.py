@@ -206,7 +206,9 @@ def test_times_of_any_kind_are_the_same_instants(zone):
 
 
 def test_a_number_beside_text_finds_its_level():
-    result = fitted(pl.DataFrame({"rent": RENT, "floor": np.resize(["1", "2.5", "top"], N)}), "rent ~ floor")
+    result = fitted(
+        pl.DataFrame({"rent": RENT, "floor": np.resize(["1", "2.5", "top"], N)}), "rent ~ C(floor)"
+    )
     assert result.predict({"floor": [1.0, Decimal("2.5"), "top"]}) == result.predict(
         {"floor": ["1", "2.5", "top"]}
     )
