@@ -5,10 +5,12 @@ from typing import Any, Self
 from pydantic import Field, JsonValue, model_validator
 
 from taubands.errors import InputError
+from taubands.options.base import added
 from taubands.report.figures.fan import FanOptions
 from taubands.report.predict.predictions import DistributionOptions, FileOptions, PredictionOptions
 from taubands.service.store.records import Webhook
 from taubands.spec import Number, Options
+from taubands.tables.info import ReadOptions
 
 _FEW_ROWS = 100
 
@@ -20,11 +22,15 @@ class RowSource(Options):
         examples=[[{"education": 16, "region": "west"}]],
     )
     dataset: str | None = Field(None, description="The id of a dataset that holds the rows.")
+    read: ReadOptions | None = added("For `rows`: options in place of those that read the fit's dataset.")
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.rows is None) == (self.dataset is None):
             raise InputError("Give either `rows` or `dataset`.", "conflicting_options", "/rows")
+        if self.read and self.dataset is not None:
+            message = "`read` applies to `rows`. A dataset takes its options when it is uploaded."
+            raise InputError(message, "conflicting_options", "/read")
         return self
 
     @property

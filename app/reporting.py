@@ -178,7 +178,7 @@ class Outputs:
     def _rows(self, request: RowsRequest) -> pl.DataFrame:
         if request.rows is not None:
             self._check_size(len(request.rows), request, "/rows")
-            return rows_to_frame(request.rows, self._document)
+            return rows_to_frame(request.rows, self._document, request.read)
         dataset = dataset_named_in_body(self._store, self._job.owner, str(request.dataset))
         self._check_size(dataset.info.n_rows, request, "/dataset")
         self._store.datasets.check(dataset)

@@ -33,9 +33,11 @@ from taubands.options.effects import Effect
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.tests import JointTest
-from taubands.report.archive import read_archive, via_parquet
+from taubands.report.archive import read_archive
 from taubands.report.exports import import_covariances, import_draws
 from taubands.report.interface import FilePath, Numbers, Result
+from taubands.report.predict.opening import open_rows
+from taubands.report.predict.predicting import predictions_file
 from taubands.report.predict.predictions import BandKind, FileOptions, OnMissing
 from taubands.report.writing.progress_bar import Report, reporting
 from taubands.result import ResultDocument
@@ -308,6 +310,8 @@ class Client:
         sort: bool = True,
         bands: BandKind | Sequence[BandKind] = (),
         on_missing: OnMissing = "refuse",
+        on_unseen: OnMissing = "refuse",
+        flag_extrapolation: bool = False,
         quantiles: Numbers | None = None,
         thresholds: Numbers | None = None,
         keep: str | Sequence[str] = (),
@@ -317,8 +321,14 @@ class Client:
         """`Result.predict_to` as a job on the service, from the job `fit`, for a table or a Dataset."""
         request = parse_options(FileOptions, locals()).model_dump(mode="json", exclude_defaults=True)
         _succeeded(self.wait(fit, progress=progress))
+        if not isinstance(table, Dataset):
+            read = parse(ReadOptions, read) if isinstance(read, Mapping) else read
+            document = self._connection.read(ResultDocument, "GET", _path("jobs", fit, "result"))
+            # What cannot be read here is left for the service to judge, within its own limits.
+            with suppress(InputError), open_rows(table, document, read) as (_, info):
+                read = info.options
         with (
-            via_parquet(Path(path)) as file,
+            predictions_file(Path(path)) as file,
             reporting(progress) as report,
             self._stored(table, read, report) as dataset,
         ):

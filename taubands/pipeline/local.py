@@ -19,7 +19,6 @@ from taubands.pipeline.checks import check_job
 from taubands.pipeline.steps import run_part
 from taubands.pipeline.workspace import InProcess, PartRunner, PhaseReport
 from taubands.report.interface import Result
-from taubands.report.predict.reading import ReadTable
 from taubands.spec import (
     Fields,
     Inference,
@@ -86,6 +85,5 @@ def run(
         tempfile.TemporaryDirectory(prefix="taubands-", ignore_cleanup_errors=True) as folder,
     ):
         check_job(spec, info, limits)
-        info = ReadTable(**dict(info), options=reading or ReadOptions())
         finished = LocalWorkspace(frame, info, limits, allowed, Path(folder), progress).run(spec)
     return Result.join(finished.result, finished.attached)

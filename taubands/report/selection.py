@@ -75,7 +75,12 @@ def panels_of(document: ResultDocument, terms: Terms) -> list[Panel]:
 
 def group_panels(document: ResultDocument, terms: Terms, groups: list[ResultDocument]) -> list[Panel]:
     """A panel for each term, with each group's curve under its level, on the quantiles of all groups."""
-    wanted, panels = check_terms(terms, curve_names(document)), dict[str, dict[str, Coefficient]]()
+    known = [name for group in groups for name in curve_names(group)]
+    # The service reads a group only when it is used, so look at the others only for a term that these lack.
+    if not set([terms] if isinstance(terms, str) else terms or ()) <= set(known):
+        known = curve_names(document)
+    wanted = check_terms(terms, known)
+    panels: dict[str, dict[str, Coefficient]] = {}
     for group in groups:
         own = None if wanted is None else [name for name in wanted if name in curve_names(group)]
         for panel in panels_of(group, own) if own != [] else ():

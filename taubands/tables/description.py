@@ -51,7 +51,13 @@ class Description:
             column.warnings += (found := [column.problem] if column.problem else list(level_warnings(column)))
             warnings += found
         warnings = list(dict.fromkeys(warnings))[:_MOST_WARNINGS]
-        return TableInfo(n_rows=self.n_rows, columns=columns, read_as=read_as, warnings=warnings)
+        return TableInfo(
+            n_rows=self.n_rows,
+            columns=columns,
+            read_as=read_as,
+            warnings=warnings,
+            options=options or ReadOptions(),
+        )
 
 
 def note_form(column: ColumnInfo, rule: Rule) -> None:

@@ -138,6 +138,9 @@ class TableInfo(BaseModel):
     columns: list[ColumnInfo] = Field(description="The columns, in the file's order.")
     read_as: ReadAs = Field(description="How the file was read.")
     warnings: list[Notice] = Field([], description="What to check before trusting a fit.")
+    options: ReadOptions = Field(
+        ReadOptions(), description="Those that were given.", exclude_if=lambda given: given == ReadOptions()
+    )
 
     @property
     def value_codes(self) -> dict[str, dict[str, float]]:

@@ -23,6 +23,7 @@ REQUESTS = {
     "one group": lambda outputs: outputs("é7").result("json", None, None, None),
     "its draws": lambda outputs: outputs("é7").draws(),
     "the list": lambda outputs: outputs().result("csv", "groups", None, None),
+    "the summary": lambda outputs: outputs().result("text", None, None, None),
     "predictions": lambda outputs: outputs().predictions(ROWS, "json"),
 }
 
@@ -52,7 +53,7 @@ def test_a_request_parses_only_the_groups_that_it_shows(service, job, monkeypatc
     )
     reply = answer()
     share = sum(map(len, parsed)) / len(service.store.jobs.result_json(job.id))
-    assert share < 0.12
+    assert share < (0.5 if name == "the summary" else 0.12)
 
     # Without its index, it is stored as earlier releases stored it.
     redis, blobs = service.store.database.redis, key("job", job.id, "blobs")

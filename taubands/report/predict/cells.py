@@ -8,13 +8,14 @@ import polars as pl
 
 from taubands.errors import InputError
 from taubands.models.model import Model
-from taubands.report.predict.reading import Reading, first_fit, has_warning, options_of, zone_of
+from taubands.report.predict.reading import Reading, first_fit, has_warning
 from taubands.result import ResultDocument
 from taubands.tables.cells.convert import MisfitError, Rule, convert, trimmed, without_markers
 from taubands.tables.cells.evidence import Conventions, Evidence, decide
 from taubands.tables.cells.readings import MARKERS, NUMERIC_MARKERS
 from taubands.tables.columns import column_type, level_name
 from taubands.tables.info import ColumnInfo, ColumnType, DeclaredType, ReadAs, ReadOptions, TableInfo
+from taubands.tables.zones import in_zone
 from taubands.wording import quoted, quoted_list
 
 _UNTYPED_FORMATS = ("csv", "excel", "json", "jsonl")
@@ -45,7 +46,7 @@ class CellReader:
         self.fitted = prediction_columns(document)
         self._info = info
         self._described = {column.name: column for column in info.columns} if info else {}
-        self._own = options_of(info) if info else read or ReadOptions()
+        self._own = info.options if info else read or ReadOptions()
         stored = Reading.stored_in(document)
         self._has_reading = stored is not None
         self.reading = stored or Reading()
@@ -185,16 +186,4 @@ class CellReader:
 
 def _in_zone(times: pl.Series, zone: str | None) -> pl.Series:
     """On the clock of the fitted column. A time without a zone is taken to be on that clock already."""
-    if times.dtype not in (pl.Date, pl.Datetime):
-        return times
-    if zone_of(times.dtype):
-        moved = times.dt.convert_time_zone(zone or "UTC")
-        return moved if zone else moved.dt.replace_time_zone(None)
-    if zone is None:
-        return times
-    clock = times.cast(pl.Datetime("us"))
-    placed, later = (
-        each.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
-        for each in (clock, clock.dt.offset_by("1h"))
-    )
-    return placed.fill_null(later)  # For an hour that the clock skips.
+    return in_zone(times, zone) if times.dtype in (pl.Date, pl.Datetime) else times

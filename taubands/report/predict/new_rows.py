@@ -18,7 +18,7 @@ from taubands.report.predict.reading import LAYOUT_OPTIONS
 from taubands.result import ResultDocument
 from taubands.tables.columns import by_position, column_type, level_name
 from taubands.tables.info import ReadOptions, TableInfo
-from taubands.tables.readers.frames import _from_objects, as_stored
+from taubands.tables.readers.frames import as_stored, from_objects
 
 _LIMITS = Limits()
 
@@ -133,7 +133,7 @@ def _kind(value: Any) -> tuple[type, bool]:
 
 
 def _as_in_frames(values: list[Any]) -> pl.Series:
-    series = _from_objects(values)
+    series = from_objects(values)
     if column_type(series.dtype) == "other":
         raise TypeError
     if series.dtype.is_numeric() or series.dtype in (pl.Boolean, pl.Date, pl.Datetime):

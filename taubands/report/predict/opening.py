@@ -11,13 +11,13 @@ import polars as pl
 
 from taubands.errors import InputError
 from taubands.report.predict.cells import are_alike, prediction_columns
-from taubands.report.predict.reading import LAYOUT_OPTIONS, Reading, ReadTable, fingerprint, legacy_encoding
+from taubands.report.predict.reading import LAYOUT_OPTIONS, Reading, fingerprint, legacy_encoding
 from taubands.result import ResultDocument
-from taubands.tables.info import ColumnType, ReadOptions
+from taubands.tables.info import ColumnType, ReadOptions, TableInfo
 from taubands.tables.ingest import load_table
 from taubands.wording import pointer_to
 
-Opened = tuple[pl.LazyFrame, ReadTable]
+Opened = tuple[pl.LazyFrame, TableInfo]
 Fields = dict[str, Any]
 
 _CONVENTIONS = ("decimal", "date_order", "types")
@@ -84,10 +84,10 @@ class _Opener:
                 tried.append(options)
                 yield options
 
-    def _has_fits_layout(self, info: ReadTable) -> bool:
+    def _has_fits_layout(self, info: TableInfo) -> bool:
         return any(getattr(info.options, name) is not None for name in set(LAYOUT_OPTIONS) - set(self._own))
 
-    def _score(self, info: ReadTable) -> int:
+    def _score(self, info: TableInfo) -> int:
         """A point for each wanted column that is there, and another if it has its type."""
         return sum(
             1 + (fitted == "text" or are_alike(column.type, fitted))
@@ -97,14 +97,12 @@ class _Opener:
 
     def _load(self, fields: Fields) -> Opened:
         """An option of the fit's that this table has no use for, such as a sheet, is left out."""
-        options = ReadOptions(**fields)
         try:
-            table, info = self._stack.enter_context(load_table(self._source, options))
+            return self._stack.enter_context(load_table(self._source, ReadOptions(**fields)))
         except InputError as error:
             if (fewer := self._without_cause(fields, error)) == fields:
                 raise
             return self._load(fewer)
-        return table, ReadTable(**dict(info), options=options)
 
     def _without_cause(self, fields: Fields, error: InputError) -> Fields:
         if error.code in ("conflicting_options", "unknown_sheet"):
@@ -140,7 +138,7 @@ class _Opener:
                 return other
         return opened
 
-    def _misread_text(self, info: ReadTable) -> list[str]:
+    def _misread_text(self, info: TableInfo) -> list[str]:
         """A few rows can make text look like numbers, or the level NA look missing."""
         declared = info.options.types or {}
         texts = [c for c in info.columns if self._wanted.get(c.name) == "text" and c.name not in declared]
@@ -155,7 +153,7 @@ class _Opener:
         ]
 
 
-def _may_group_by_points(info: ReadTable) -> bool:
+def _may_group_by_points(info: TableInfo) -> bool:
     """Those who write decimal commas do not put commas between their cells."""
     read_as = info.read_as
     has_commas = read_as.separator == "," and len(info.columns) > 1
@@ -163,5 +161,5 @@ def _may_group_by_points(info: ReadTable) -> bool:
     return read_as.format in ("csv", "excel") and read_as.decimal == "." and has_numbers and not has_commas
 
 
-def _count_text(info: ReadTable) -> int:
+def _count_text(info: TableInfo) -> int:
     return sum(column.type == "text" for column in info.columns)

@@ -17,6 +17,7 @@ from taubands.models.model import Model
 from taubands.models.new_rows import as_fitted
 from taubands.tables.columns import level_name, read_batches
 from taubands.tables.info import ColumnType
+from taubands.tables.zones import local_clock
 from taubands.wording import counted, quoted
 
 RANGES = "ranges"  # The entry of a result's `encoding`.
@@ -25,7 +26,7 @@ _MARGIN = 0.5  # A value is far if it passes an end of the range by this share o
 
 def on_the_clock(values: pl.Series) -> np.ndarray:
     """As numbers, in which a time counts the days that its own clock shows."""
-    return as_floats(values.dt.replace_time_zone(None) if values.dtype == pl.Datetime else values)
+    return as_floats(local_clock(values))
 
 
 def fitted_ranges(table: pl.LazyFrame, model: Model) -> dict[str, list[float]]:

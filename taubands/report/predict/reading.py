@@ -10,20 +10,11 @@ from taubands.models.model import Model
 from taubands.result import ResultDocument
 from taubands.tables.cells.readings import MARKERS
 from taubands.tables.info import ColumnInfo, ColumnType, DateOrder, ReadOptions, TableInfo
+from taubands.tables.zones import zone_of
 
 # These options describe the shape of one file, and the others what its cells mean.
 LAYOUT_OPTIONS = ("encoding", "separator", "header_row", "footer_rows", "skip_rows", "names")
 _KEY = "reading"
-
-
-class ReadTable(TableInfo):
-    """A table's description, with the options that it was read with."""
-
-    options: ReadOptions
-
-
-def options_of(info: TableInfo) -> ReadOptions:
-    return info.options if isinstance(info, ReadTable) else ReadOptions()
 
 
 class Reading(BaseModel):
@@ -41,7 +32,7 @@ class Reading(BaseModel):
 
     @classmethod
     def of(cls, info: TableInfo, schema: pl.Schema, model: Model) -> Self:
-        given = options_of(info).model_dump(exclude_none=True)
+        given = info.options.model_dump(exclude_none=True)
         columns = [column for column in info.columns if column.name in schema]
         # A file without fractions is said to have a decimal point, but does not show one.
         has_fractions = any(column.type == "number" for column in info.columns)
@@ -78,10 +69,6 @@ class Reading(BaseModel):
 def first_fit(document: ResultDocument) -> ResultDocument:
     """The result itself, or the first of its groups that has a fit. All groups read the same table."""
     return next((group for group in document.groups if isinstance(group, ResultDocument)), document)
-
-
-def zone_of(dtype: pl.DataType) -> str | None:
-    return dtype.time_zone if isinstance(dtype, pl.Datetime) else None
 
 
 def legacy_encoding(info: TableInfo) -> str | None:

@@ -124,7 +124,7 @@ def _from_series(column: Any) -> pl.Series:
         return values.set(pl.Series(missing), None) if missing.any() else values
     objects = column.to_numpy(dtype=object, copy=True)
     objects[missing] = None
-    return _from_objects(objects.tolist())
+    return from_objects(objects.tolist())
 
 
 def _spelt(value: Any) -> str:
@@ -168,7 +168,7 @@ def _from_moments(values: list[Any]) -> pl.Series:
     return _zoned(utc, clock, zone)
 
 
-def _from_objects(values: list[Any]) -> pl.Series:
+def from_objects(values: list[Any]) -> pl.Series:
     """Values of one kind keep it. A mixture becomes text, in which a stray word is then reported."""
     kinds = set(map(type, values)) - {type(None)}
 
