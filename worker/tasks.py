@@ -9,7 +9,7 @@ import threading
 import time
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from celery import shared_task, signals
 from celery.loaders.app import AppLoader
@@ -20,6 +20,9 @@ from taubands.service.store.housekeeping import repeat
 from taubands.service.store.leases import PRESENCE_SECONDS
 from taubands.service.store.queue import TASK
 from taubands.service.store.store import Store
+
+if TYPE_CHECKING:
+    from worker.idle import IdleCompiler
 
 WORKER_ID_VARIABLE = "_TAUBANDS_WORKER_ID"
 # What a pool process that cannot start sends to the main process, which then exits with 1.
@@ -37,6 +40,13 @@ def _store() -> Store:
     return Store(load_settings())
 
 
+@cache
+def _compiler() -> "IdleCompiler":
+    from worker.idle import IdleCompiler
+
+    return IdleCompiler()
+
+
 def _holder() -> str:
     return f"{os.environ[WORKER_ID_VARIABLE]}:{os.getpid()}"
 
@@ -45,7 +55,8 @@ def _run_parts() -> None:
     """Run parts until none waits. Going straight on to the next keeps a hand-over to a millisecond or two."""
     from worker.runner import run_waiting_parts  # The main process has no use for the compiler.
 
-    run_waiting_parts(_store(), _holder())
+    with _compiler().paused():
+        run_waiting_parts(_store(), _holder())
 
 
 def _load_kernels() -> None:
@@ -78,7 +89,12 @@ def _prepare(**_: Any) -> None:
         store.leases.announce(_holder())
 
     repeat([announce], PRESENCE_SECONDS / 4, threading.Event())
+    _compiler().start()
     logger.info("worker ready", extra={"seconds": round(time.monotonic() - started, 1)})
+
+
+def _finish(**_: Any) -> None:
+    _compiler().stop()
 
 
 def _set_up_logging(**_: Any) -> None:
@@ -87,4 +103,5 @@ def _set_up_logging(**_: Any) -> None:
 
 run_parts = shared_task(name=TASK)(_run_parts)
 signals.worker_process_init.connect(_prepare)
+signals.worker_process_shutdown.connect(_finish)
 signals.setup_logging.connect(_set_up_logging)

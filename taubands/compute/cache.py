@@ -64,7 +64,7 @@ class KernelFiles:
         source = Path(function.__code__.co_filename)
         self._function = function
         self._compiler = compiler
-        self._folder = folder and Path(folder)
+        self._folder = Path(folder) if folder else None
         self._folders = list(filter(None, [self._folder, _BUILT]))
         self._name = f"{source.stem}.{function.__name__}.{sys.implementation.cache_tag}"
 

@@ -44,7 +44,7 @@ READ_ONLY_ROOT = (
 
 def kernels_as_in_an_image(folder):
     """What `warm_up` leaves under NUMBA_CACHE_DIR, which has a folder for each of the source's."""
-    for path in ROOT.glob("taubands/**/__pycache__/*.nb[ci]"):
+    for path in ROOT.glob("taubands/**/__pycache__/*.nbc"):
         source = path.parents[1]
         target = folder / f"{source.name}_{hashlib.sha1(bytes(source)).hexdigest()}"
         target.mkdir(parents=True, exist_ok=True)
@@ -91,7 +91,7 @@ def test_jobs_and_plots_need_no_writable_root(hosted):
     job = hosted.run(hosted.engel, ENGEL_MODEL, shards=2, **QUICK)
     assert hosted.http.get(f"/v1/jobs/{job}/plot").is_success
     assert hosted.call("POST", "/v1/datasets", content=b'[{"x": 1}]')["n_rows"] == 1
-    assert list((hosted.data_dir / "kernels").rglob("*.nbi"))
+    assert list((hosted.data_dir / "kernels").rglob("*.nbc"))
     assert '"level": "error"' not in hosted.log.read_text()
 
 

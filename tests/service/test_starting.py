@@ -34,15 +34,17 @@ def test_redis_cluster_is_refused_at_start(system_redis, tmp_path, role, databas
 
 def test_a_new_images_kernels_replace_an_old_images(tmp_path, monkeypatch):
     (data := tmp_path / "data").mkdir()
-    (index := tmp_path / "image" / "solvers_0" / "kernel.nbi").parent.mkdir(parents=True)
+    (compiled := tmp_path / "image" / "solvers_0").mkdir(parents=True)
     monkeypatch.setattr(folders, "_is_writable", lambda folder: folder != tmp_path / "image")
 
-    def start_image(kernels):
-        index.write_text(kernels)
+    def start_image(stamp):
+        for path in compiled.iterdir():
+            path.unlink()
+        (compiled / f"kernel-{stamp}.nbc").touch()
         monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "image"))
         folders.relocate_unwritable_folders(data)
         used = Path(os.environ["NUMBA_CACHE_DIR"])
-        assert (used / "solvers_0" / "kernel.nbi").read_text() == kernels
+        assert [path.name for path in used.rglob("*.nbc")] == [f"kernel-{stamp}.nbc"]
         return used
 
     old, new = start_image("old"), start_image("new")

@@ -84,7 +84,8 @@ def errors_from_draws(X: Floats, draws: Floats) -> Floats:
     """The standard deviation of x'b*(t), shaped (rows, J)."""
     errors = np.empty((len(X), draws.shape[1]))
     for j in range(draws.shape[1]):
-        centred = np.nan_to_num(draws[:, j] - draws[:, j].mean(axis=0))
+        at_quantile = np.ascontiguousarray(draws[:, j])  # so that a saved result sums in the same order
+        centred = np.nan_to_num(at_quantile - at_quantile.mean(axis=0))
         # A triangular root keeps the digits that a covariance matrix of collinear terms would lose.
         root = np.linalg.qr(centred, mode="r") / np.sqrt(len(draws) - 1)
         errors[:, j] = np.linalg.norm(X @ root.T, axis=1)

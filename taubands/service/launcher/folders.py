@@ -51,11 +51,8 @@ def relocate_unwritable_folders(data_dir: Path) -> None:
 
 def _fingerprint(kernels: Path) -> str:
     """Each image gets a copy of its own, or an earlier image's would hide its kernels."""
-    digest = hashlib.sha256()
-    for index in sorted(kernels.glob("*/*.nbi")):
-        with suppress(OSError):
-            digest.update(bytes(index.relative_to(kernels)) + index.read_bytes())
-    return digest.hexdigest()[:16]
+    stamps = sorted(path.name for path in kernels.glob("*/*.nbc"))
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
 
 
 def _remove_unused_beside(copy: Path) -> None:
@@ -68,7 +65,7 @@ def _remove_unused_beside(copy: Path) -> None:
 
 
 def _copy_missing(source: Path, target: Path) -> None:
-    """Whole folders only, since an index and its files belong together. Other containers may do the same."""
+    """A whole folder at a time, since other containers may be doing the same."""
     for folder in source.glob("*/"):
         if not (target / folder.name).exists():
             with suppress(OSError), tempfile.TemporaryDirectory(dir=target) as scratch:

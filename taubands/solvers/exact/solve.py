@@ -83,13 +83,13 @@ def solve_exactly(method: str, problem: Problem, taus: Floats, threads: int, pro
     bases = np.zeros((len(taus), problem.sample.X.shape[1]), np.int64)  # a stall leaves these, which fail
     if method == "exact" and problem.anchor is None and bases.shape[1] <= FEW_COLUMNS:
         X, y, w, (whitener, inverse, _), total, _, tolerance, shake = problem.sample
-        *found, proved = solve_small(
+        planes, sums, marks, proved = solve_small(
             X, y, w, whitener, inverse, total, tolerance, shake, taus, middle_of(taus), bases
         )
         for _ in taus:
             progress.advance()
         if proved:
-            return Solution(*found)
+            return Solution(planes, sums, marks)
     elif method == "exact":
         _along_grid(problem, taus, bases, threads, progress)
     else:
