@@ -33,11 +33,16 @@ spent <- system.time(fit <- suppressWarnings(rq.fit.pfnb(X, y, 1:99 / 100)))
 cat(sum(spent[1:2]), format(fit$coefficients, digits = 17))"""
 # The skewed law is a gamma's of shape 4, and both have unit variance.
 ERRORS = {"normal": stats.norm(), "skewed": stats.gamma(4, -2, 0.5), "t5": stats.t(5, 0, 0.6**0.5)}
+WINDFALL_CHANCE, WINDFALL = 0.004, 2500
 
 
 @dataclass(frozen=True)
 class Design:
-    """log wage = location + scale e, both linear in schooling, tenure and union, and different by group."""
+    """log wage = location + scale e, both linear in schooling, tenure and union, and different by group.
+
+    The `errors` "lognormal" put the wage in levels. So does "windfall", with an exponential e and a fortune
+    for a few of group 1, or of group 0 for a policy. Tenure makes the fortune likelier.
+    """
 
     rows: int
     errors: str = "normal"
@@ -45,6 +50,15 @@ class Design:
     weighted: bool = False
     kind: str = "decomposition"
     method: str = "score"
+
+    @property
+    def in_levels(self):
+        return self.errors not in ERRORS
+
+    @property
+    def threshold(self):
+        """In levels, it lies in the part of the tail that the grid cuts."""
+        return {"lognormal": 25, "windfall": 1000}.get(self.errors, 1.5)
 
     def __str__(self):
         parts = [f"{self.rows:,} a group", self.clusters and f"{self.clusters} clusters each"]
@@ -66,6 +80,18 @@ def location_and_scale(group, schooling, tenure, union):
     return location, 0.3 + 0.05 * group + 0.25 * tenure - 0.1 * union
 
 
+def outcome(design, group, x, scores, luck):
+    """The formula's left side, from normal `scores` and uniform `luck`."""
+    location, scale = location_and_scale(group, *x)
+    if design.errors == "lognormal":
+        return 2 + location + 3 * scale * np.exp(scores)
+    if design.errors == "windfall":
+        wins = (luck < WINDFALL_CHANCE * (0.5 + x[1])) & (group == (design.kind != "policy"))
+        return 2 + location - 20 * scale * np.log(ndtr(-scores)) + WINDFALL * wins
+    nodes = np.linspace(-6, 6, 2001)
+    return location + scale * np.interp(scores, nodes, ERRORS[design.errors].ppf(ndtr(nodes)))
+
+
 def draw(design, rng):
     """Within a cluster, the scores of the covariates and of the error have a correlation of 0.3."""
     frames = []
@@ -75,32 +101,36 @@ def draw(design, rng):
         if design.clusters:
             scores = 0.7**0.5 * scores + 0.3**0.5 * rng.normal(size=(4, design.clusters))[:, cluster]
         x = covariates(group, scores)
-        location, scale = location_and_scale(group, *x)
+        y = outcome(design, group, x, scores[3], rng.random(n) if design.errors == "windfall" else None)
         chance = np.where(scores[0] + scores[3] > 0, 1 / 2, 1 / 6) if design.weighted else np.ones(n)
         columns = dict(zip(("schooling", "tenure", "union"), x, strict=True))
-        columns |= {"wage": np.exp(location + scale * ERRORS[design.errors].ppf(ndtr(scores[3])))}
+        columns |= {"wage": y if design.in_levels else np.exp(y)}
         columns |= {"group": group, "cluster": cluster + group * n, "weight": 1 / chance}
         frames.append(pl.DataFrame(columns).filter(rng.random(n) < chance))
     return pl.concat(frames)
 
 
 @cache
-def true_values(errors, model, population, least_schooling=-np.inf):
+def true_values(design, model, population, is_changed=False):
     """The quantiles and the statistics of a distribution, from 2^21 Sobol points. Two groups pool evenly."""
-    points = stats.qmc.Sobol(5, seed=0).random_base2(21).T.clip(1e-9, 1 - 1e-9)
-    schooling, *others = covariates(points[4] < 0.5 if population == "all" else population, ndtri(points[:3]))
-    location, scale = location_and_scale(model, np.maximum(schooling, least_schooling), *others)
-    nodes = np.linspace(-6, 6, 2001)
-    y = np.sort(location + scale * np.interp(ndtri(points[3]), nodes, ERRORS[errors].ppf(ndtr(nodes))))
-    gini = np.exp(y) @ np.linspace(-1, 1, len(y)) / np.exp(y).sum()
+    points = stats.qmc.Sobol(6, seed=0).random_base2(21).T.clip(1e-9, 1 - 1e-9)
+    schooling, tenure, union = covariates(
+        points[4] < 0.5 if population == "all" else population, ndtri(points[:3])
+    )
+    if is_changed:
+        schooling, tenure = np.maximum(schooling, -0.5), np.maximum(tenure, 0.5 * design.in_levels)
+    y = np.sort(outcome(design, model, (schooling, tenure, union), ndtri(points[3]), points[5]))
+    incomes = y if design.in_levels else np.exp(y)
+    gini = incomes @ np.linspace(-1, 1, len(y)) / incomes.sum()
     quantiles = np.quantile(y, GRID)
-    return np.r_[quantiles, y.mean(), y.var(), gini, quantiles[-1] - quantiles[0], (y <= 1.5).mean()]
+    share = (y <= design.threshold).mean()
+    return np.r_[quantiles, y.mean(), y.var(), gini, quantiles[-1] - quantiles[0], share]
 
 
 def true_effects(design):
-    value = partial(true_values, design.errors)
+    value = partial(true_values, design)
     if design.kind == "policy":
-        return {"change": value(0, 0, -0.5) - value(0, 0)}
+        return {"change": value(0, 0, is_changed=True) - value(0, 0)}
     if design.kind == "treatment":
         return {"treatment": value(1, "all") - value(0, "all")}
     first, between, last = value(0, 0), value(0, 1), value(1, 1)
@@ -109,10 +139,11 @@ def true_effects(design):
 
 def covers(design, first_seed, correction, seed):
     table = draw(design, np.random.default_rng([first_seed + seed, design.rows]))
-    question = {"kind": design.kind, "group": "group", "thresholds": [1.5]}
+    question = {"kind": design.kind, "group": "group", "thresholds": [design.threshold]}
     if design.kind == "policy":
         table = table.filter(group=0)
         question |= {"group": None, "set": {"schooling": "pmax(schooling, -0.5)"}}
+        question["set"] |= {"tenure": "pmax(tenure, 0.5)"} if design.in_levels else {}
     inference = {"method": design.method, "seed": seed, "correction": correction}
     inference |= {
         "cluster": design.clusters and "cluster",
@@ -120,7 +151,7 @@ def covers(design, first_seed, correction, seed):
     }
     result = taubands.run(
         table,
-        "log(wage) ~ schooling + tenure + union",
+        f"{'wage' if design.in_levels else 'log(wage)'} ~ schooling + tenure + union",
         quantiles=GRID,
         weights={"column": "weight"} if design.weighted else None,
         inference=inference,
@@ -181,6 +212,12 @@ DESIGNS = [
     Design(500, kind="policy"),
     "1,000 a group, drawn from the CPS",
     Design(500, method="bootstrap"),
+    Design(300, clusters=10, method="bootstrap"),
+    *(
+        Design(rows, errors, kind=kind)
+        for rows, errors in ((5000, "windfall"), (1000, "lognormal"), (1000, "t5"))
+        for kind in ("decomposition", "treatment", "policy")
+    ),
 ]
 
 

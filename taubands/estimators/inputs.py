@@ -7,14 +7,28 @@ from taubands.errors import InputError
 from taubands.spec import Grid, Spec
 from taubands.wording import quoted, suggestion
 
+_TAIL_ROWS = 15  # for each coefficient
+_WIDEST, _NARROWEST = 5, 30  # the default grid's first quantile, in percent
+
 
 def resolve_quantiles(spec: Spec, count: float, k: int, default: list[float] | None = None) -> list[float]:
     """Sorted and distinct. The default grid leaves 15 rows per coefficient in each tail, within reason."""
     chosen = spec.quantiles or default
     if chosen is None:
-        edge = min(max(math.ceil(1500 * k / max(count, 1) - 1e-9), 5), 30)
+        edge = min(max(math.ceil(100 * _TAIL_ROWS * k / max(count, 1) - 1e-9), _WIDEST), _NARROWEST)
         return [step / 100 for step in range(edge, 101 - edge)]
     return sorted(set(chosen.points() if isinstance(chosen, Grid) else chosen))
+
+
+def grid_notes(spec: Spec, quantiles: list[float]) -> list[str]:
+    """Why the default grid is narrower than usual, if it is."""
+    if spec.quantiles or quantiles[0] <= _WIDEST / 100:
+        return []
+    return [
+        f"The default grid runs only from {quantiles[0]:.2f} to {quantiles[-1]:.2f}, because a tail further "
+        f"out has fewer than {_TAIL_ROWS} rows for each coefficient. Set `quantiles` for a wider grid, but "
+        "expect less reliable bands at its ends."
+    ]
 
 
 def require_term(term: str, terms: list[str], pointer: str) -> None:

@@ -50,6 +50,9 @@ class Requirements:
     quantiles: list[float] | None = None  # In place of the default grid.
     row_bytes: int = 0  # The memory that a row takes beyond what a plain fit needs.
     value_bytes: int = 0  # The same for each value of the design.
+    # What the analysis holds beside its rows and draws, by the design's columns and the quantiles.
+    fixed_bytes: Callable[[int, int], int] = lambda columns, quantiles: 0
+    curves: int | None = None  # Those that are reported, if they are not the coefficients and effects.
     sparse_columns: int = 0  # The terms that are never held as dense columns.
     memory_advice: str = ""  # A sentence for the refusal of a job that would not fit.
     takes_design: bool = False  # Whether it uses `Job.design`, where the pipeline has built that already.

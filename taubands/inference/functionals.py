@@ -2,7 +2,7 @@
 
 A *functional* applies one model to some rows, its population. A row then has influence in two ways: through
 the model's coefficients, by the delta method, and as a member of the population. Both stand in one value, so
-that they share a multiplier.
+that they share a multiplier. The last S of a functional's M values also use the model's responses.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,6 +33,11 @@ from taubands.solvers.fitted import Fitted
 from taubands.wording import quoted_list
 
 _MOST_COVARIANCE = 1500  # values: past this, drawing directly is cheaper than a square root
+
+# At the 95% level, from the Edgeworth expansion of a studentised mean: (2 z^2 + 1) / (6 z).
+_ASYMMETRY_PER_SKEWNESS = 0.74
+_MOST_ASYMMETRY = 0.5
+_BLOCK_ROWS = 2**13
 
 # A linear map from the values of all functionals (F M, X) to what is reported (..., X).
 Report = Callable[[Floats], Floats]
@@ -65,10 +70,43 @@ class Derivative(Protocol):
         """Their derivatives (J, K, M) by the model's coefficients at each quantile."""
 
     def row_values(self, rows: Integers) -> tuple[Floats, Integers]:
-        """A table (any, M), and its row for each of `rows`, which are numbered within the population.
+        """A table (any, M - S), and its row for each of `rows`, which are numbered within the population.
 
         That row is the centred influence of a member, times the population's weight.
         """
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """The centred influence of rows on a functional's last S values, while its coefficients stand still.
+
+    `responses` (n, S) are for the model's rows, times their total weight. `members` (any, S) are for the
+    population's, likewise, and `cells` picks each one's row. Without them, members have no influence.
+    """
+
+    responses: Floats
+    members: Floats | None
+    cells: Integers
+
+
+@dataclass(frozen=True)
+class Tails:
+    """The effective number of `rows` that carry the variance of some estimates, and their `skewness`."""
+
+    rows: Floats
+    skewness: Floats
+
+    def take(self, curves: Integers, place: int) -> "Tails":
+        """(1, curves)."""
+        return Tails(self.rows[None, curves, place], self.skewness[None, curves, place])
+
+    def law(self, df: Floats) -> StudentLaw:
+        """Satterthwaite's sum of the noise that `df` stands for and that of a variance from so few rows.
+
+        A sample that is short of a long tail errs to the other side, and has a smaller error then.
+        """
+        asymmetry = np.clip(_ASYMMETRY_PER_SKEWNESS * self.skewness, -_MOST_ASYMMETRY, _MOST_ASYMMETRY)
+        return replace(StudentLaw.symmetric(1 / (1 / df + 0.5 / self.rows)), asymmetry=asymmetry)
 
 
 @kernel
@@ -143,20 +181,80 @@ class FunctionalUncertainty:
     def _scores(self) -> list[_ModelScores]:
         return [_ModelScores(model, self._setting) for model in self._models]
 
-    def _member_factors(self, functional: Functional) -> Floats:
+    def _member_factors(self, rows: slice) -> Floats:
         """What multiplies the value of each unit's members: one over their weight, and a leverage factor."""
         sampling = self._setting.sampling
-        factors = np.full(sampling.n_units, 1 / sampling.weights[functional.rows].sum())
+        factors = np.full(sampling.n_units, 1 / sampling.weights[rows].sum())
         # A design that takes out means has a correction of its own.
         if self._setting.options.corrected and sampling.clustered and not sampling.n_means:
-            factors *= leverage_inflation(_cluster_shares(sampling, functional.rows))
+            factors *= leverage_inflation(_cluster_shares(sampling, rows))
         return factors
 
-    def _influence(self, derivatives: Sequence[Derivative]) -> Callable[[Integers], Floats]:
+    @cached_property
+    def _factors(self) -> dict[tuple[int, int], Floats]:
+        """Those of each span of rows that is a model's or a population, by its ends."""
+        spans = {(each.rows.start, each.rows.stop) for each in (*self._models, *self._functionals)}
+        return {ends: self._member_factors(slice(*ends)) for ends in spans}
+
+    def _add_members(
+        self,
+        table: Floats,
+        picks: Integers,
+        span: slice,
+        places: Integers,
+        rows: Integers,
+        out: Floats,
+        at: int,
+    ) -> None:
+        """For `rows` in a `span`, add the table's `picks` to the `places` of `out`, from column `at`."""
+        factors = self._factors[span.start, span.stop][self._setting.sampling.units[rows[places]]]
+        _add_rows(table, picks, factors, places, at, out)
+
+    def _add_direct(self, direct: Sequence[RowValues], rows: Integers, out: Floats) -> None:
+        """Each functional has an equal part of the columns of `out`, and these values end it."""
+        width = out.shape[1] // len(direct)
+        for f, (each, values) in enumerate(zip(self._functionals, direct, strict=True)):
+            at = (f + 1) * width - values.responses.shape[1]
+            span = self._models[each.model].rows
+            places, inside = _within(rows, span)
+            self._add_members(values.responses, inside, span, places, rows, out, at)
+            if values.members is not None:
+                places, inside = _within(rows, each.rows)
+                self._add_members(values.members, values.cells[inside], each.rows, places, rows, out, at)
+
+    def tails(self, direct: Sequence[RowValues], pairs: Sequence[tuple[int, int]]) -> Tails:
+        """(F + pairs, S): for each functional, then for the difference of each pair of them."""
+        sampling, F, S = self._setting.sampling, len(direct), direct[0].responses.shape[1]
+        contrasts = np.eye(F)
+        contrasts = np.vstack([contrasts, *(contrasts[plus] - contrasts[minus] for plus, minus in pairs)])
+        # Fourth powers must not overflow, whatever the units.
+        units = np.max([np.abs(each.responses).max(axis=0) for each in direct], axis=0)
+        units[units == 0] = 1.0
+        sums = np.zeros((3, len(contrasts) * S))
+        for start in range(0, len(sampling.units), _BLOCK_ROWS):
+            self._setting.progress.pause()
+            rows = np.arange(start, min(start + _BLOCK_ROWS, len(sampling.units)))
+            values = np.zeros((len(rows), F * S))
+            self._add_direct(direct, rows, values)
+            weights = sampling.weights[rows]
+            values = values @ np.kron(contrasts.T, np.diag(1 / units))
+            copies = weights if sampling.frequency else np.ones(len(rows))
+            values *= 1.0 if sampling.frequency else weights[:, None]
+            squares = values * values
+            sums += [copies @ squares, copies @ (squares * values), copies @ (squares * squares)]
+        second, third, fourth = sums.reshape(3, len(contrasts), S)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            varies = fourth > 0
+            return Tails(
+                np.where(varies, second**2 / fourth, np.inf), np.where(varies, third / second**1.5, 0)
+            )
+
+    def _influence(
+        self, derivatives: Sequence[Derivative], direct: Sequence[RowValues]
+    ) -> Callable[[Integers], Floats]:
         functionals, scores = self._functionals, self._scores
         M = derivatives[0].slopes.shape[2]
         totals = [scores[each.model].totals(by) for each, by in zip(functionals, derivatives, strict=True)]
-        factors = [self._member_factors(each) for each in functionals]
 
         def influence(rows: Integers) -> Floats:
             values = np.zeros((len(rows), len(functionals) * M))
@@ -167,18 +265,19 @@ class FunctionalUncertainty:
                     scores[number].by_row.add(X, inside, totals[f], places, f * M, values)
             for f, each in enumerate(functionals):
                 places, inside = _within(rows, each.rows)
-                units = self._setting.sampling.units[rows[places]]
-                _add_rows(*derivatives[f].row_values(inside), factors[f][units], places, f * M, values)
+                table, picks = derivatives[f].row_values(inside)
+                self._add_members(table, picks, each.rows, places, rows, values, f * M)
+            self._add_direct(direct, rows, values)
             return values
 
         return influence
 
     def linearise(
-        self, derivatives: Sequence[Derivative], report: Report
+        self, derivatives: Sequence[Derivative], direct: Sequence[RowValues], report: Report
     ) -> tuple[Floats | None, Floats | None]:
         """The deviations (..., B) of what is reported, and its errors (...) where those need no draws."""
         options, sampling, progress = self._setting.options, self._setting.sampling, self._setting.progress
-        influence = self._influence(derivatives)
+        influence = self._influence(derivatives, direct)
         size = len(derivatives) * derivatives[0].slopes.shape[2]
         if options.replications is None:
             shape = report(np.zeros((size, 1))).shape[:-1]

@@ -1,26 +1,29 @@
 """Raw columns replaced before they are encoded: a policy, a factor at one level, a column moved a step."""
 
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import polars as pl
 
-from taubands.errors import InputError, row_error
+from taubands.errors import InputError, LimitError, row_error
 from taubands.limits import Limits
 from taubands.models.extras import pointing_to, quote_value, read_expression, refuse_learning
 from taubands.models.formula.evaluate import Rows, as_floats
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.kinds import kind_of
 from taubands.models.formula.resolve import Schema
-from taubands.models.formula.syntax import Node, Text, formula_error, label
+from taubands.models.formula.syntax import Column, Node, Text, formula_error, label
 from taubands.models.new_rows import as_fitted
 from taubands.tables.info import ColumnType, TableInfo
-from taubands.wording import pointer_to, quoted, quoted_list
+from taubands.wording import pointer_to, quoted, quoted_list, suggestion
 
-# Text is an expression, so a level goes through `quote_value`.
+# Text is an expression, or a level that is none. Any level may go through `quote_value`.
 Changes = Mapping[str, str | float | bool]
 
+_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\S+)?")
+_NUMBER = re.compile(r"\s*-?(?:0|[1-9]\d*)(?:\.\d+)?\s*")
 _MOST_DAYS = 700_000  # From 1970, either way, within the years that a calendar has.
 
 
@@ -31,6 +34,7 @@ class Change:
     node: Node
     is_numeric: bool
     pointer: str
+    misread: InputError | None = None  # Why a bare level is no expression.
 
 
 def plan_changes(
@@ -44,27 +48,85 @@ def plan_changes(
                 others = f" They use {quoted_list(predictors, 20)}." if predictors else ""
                 message = f"No term of the model uses {quoted(name)}, so changing it changes nothing.{others}"
                 raise InputError(message, "unused_column")
-            text, fitted = given if isinstance(given, str) else quote_value(given), schema.types[name]
-            node = read_expression(text, schema, limits, as_number=fitted != "text")
+            fitted = schema.types[name]
+            node, misread = _read_value(given, name, schema, limits)
             kind = kind_of(node, schema.types)
             if kind == "text" and fitted != "text" and not isinstance(node, Text):
                 raise formula_error(f"this is text, but {quoted(name)} is not.", node.at, "not_numeric")
             refuse_learning(node, "but a change must follow from each row alone")
             Rows({}).check_constants(node)
-            planned.append(Change(name, fitted, node, kind in ("number", "date", "missing"), at))
+            planned.append(Change(name, fitted, node, kind in ("number", "date", "missing"), at, misread))
     return planned
 
 
+def _read_value(
+    given: str | float | bool, column: str, schema: Schema, limits: Limits
+) -> tuple[Node, InputError | None]:
+    """Text without quotes is a level of a text column, unless it is a number or an expression of columns.
+
+    So are `F`, `10-19` and `007`, which would be constants. The error says why a level is no expression.
+    """
+    fitted = schema.types[column]
+
+    def read(text: str) -> Node:
+        return read_expression(text, schema, limits, as_number=fitted != "text")
+
+    if not isinstance(given, str):
+        return read(quote_value(given)), None
+    if fitted in ("date", "datetime") and _DATE.fullmatch(given):  # It would be a subtraction.
+        return read(quote_value(given)), None
+    if fitted != "text" or '"' in given:
+        return read(given), None
+    try:
+        node = read(given)
+    except LimitError:
+        raise
+    except InputError as error:
+        return read(quote_value(given)), error
+    is_level = not names_read(node) and "'" not in given and not _NUMBER.fullmatch(given)
+    return read(quote_value(given)) if is_level else node, None
+
+
 def check_changes(
-    changes: Changes, info: TableInfo, predictors: Collection[str], limits: Limits, pointer: str
-) -> None:
-    """Refuse at submission what can be told without rows. `predictors` are an `Outline`'s."""
+    changes: Changes,
+    info: TableInfo,
+    predictors: Collection[str],
+    limits: Limits,
+    pointer: str,
+    factors: Collection[str] = (),
+) -> list[Change]:
+    """Refuse at submission what can be told without rows.
+
+    `predictors` are an `Outline`'s. The `factors` among them can take no level that the table lacks.
+    """
     columns = {column.name: column for column in info.columns}
     schema = Schema({name: column.type for name, column in columns.items()}, info.value_codes)
-    for change in plan_changes(changes, schema, predictors, limits, pointer):
+    planned = plan_changes(changes, schema, predictors, limits, pointer)
+    for change in planned:
         for name in names_read(change.node):
             if name not in predictors and (problem := columns[name].problem):
                 raise InputError(problem.message, problem.code, change.pointer)
+        if change.type == "text" and (levels := columns[change.column].levels):
+            with pointing_to(change.pointer):
+                _check_level(change, levels, schema, change.column in factors)
+    return planned
+
+
+def _check_level(change: Change, levels: list[str], schema: Schema, is_factor: bool) -> None:
+    node, name = change.node, quoted(change.column)
+    if isinstance(node, Column) and node.name in levels and schema.types[node.name] != "text":
+        raise InputError(
+            f"{quoted(node.name)} is both a column and a level of {name}. For the level, put it in quotes of "
+            f"its own: {quote_value(node.name)}.",
+            "unknown_level",
+        )
+    if isinstance(node, Text) and node.value not in levels and (is_factor or change.misread):
+        message = f"{name} has no level {quoted(node.value)}. {suggestion(node.value, levels)}".strip()
+        if change.misread:
+            raise InputError(
+                f"{message} Nor is it an expression. {change.misread.message}", change.misread.code
+            )
+        raise InputError(message, "unknown_level")
 
 
 def changed_rows(rows: Rows, changes: list[Change], codes: Mapping[str, Mapping[str, float]]) -> Rows:

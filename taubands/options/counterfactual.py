@@ -9,6 +9,8 @@ from pydantic_core.core_schema import ValidatorFunctionWrapHandler
 from taubands.errors import InputError
 from taubands.options.base import Integer, Number, Options, conflict
 
+MAX_GRID_SIZE = 1000
+
 
 def _one_of(kinds: str) -> WrapValidator:
     """One message in place of one for each member of a union."""
@@ -54,8 +56,8 @@ class Counterfactual(Options):
         None,
         min_length=1,
         max_length=100,
-        description="For `policy`: a new value for each column named. Text is an expression, so a level "
-        "needs quotes of its own.",
+        description="For `policy`: a new value for each column named. Text is an expression, or a level "
+        "of that column. A level that is also a column's name needs quotes of its own.",
         examples=[{"education": "pmax(education, 12)"}],
     )
     thresholds: list[Threshold] = Field(
@@ -65,7 +67,10 @@ class Counterfactual(Options):
         examples=[["log(250)"]],
     )
     grid_size: Integer = Field(
-        100, ge=10, le=1000, description="The number of conditional quantiles fitted, at (j - 0.5) / size."
+        100,
+        ge=10,
+        le=MAX_GRID_SIZE,
+        description="The number of conditional quantiles fitted, at (j - 0.5) / size.",
     )
     trim: Number = Field(
         0.0,

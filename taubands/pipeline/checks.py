@@ -1,5 +1,6 @@
 """Everything that can be refused when a job is submitted. It reads no row and loads no kernel."""
 
+from taubands.analyses.described import Described, one_cluster
 from taubands.analyses.planning import analysis_for, outline_job
 from taubands.analyses.tests import check_tests
 from taubands.errors import LimitError
@@ -8,28 +9,33 @@ from taubands.estimators.table import ESTIMATORS
 from taubands.limits import Limits
 from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline.grouping import check_by
-from taubands.pipeline.sizing import Size, count_shards
+from taubands.pipeline.sizing import Size, count_effects, count_shards, described_levels
 from taubands.spec import Grid, Spec
 from taubands.tables.info import TableInfo
 
 
-def check_job(spec: Spec, info: TableInfo, limits: Limits) -> None:
+def check_job(spec: Spec, info: TableInfo, limits: Limits) -> int | None:
+    """Returns the shards that the job is likely to need, or None."""
     _check_counts(spec, limits)
     requirements, outline = outline_job(spec, info, limits)
     for check in requirements.checks:
         check(outline, info, limits)
     for pointer, column in named_variables(spec).items():
         require_predictor(column, outline.predictors, pointer)
+    cluster = spec.inference.cluster
+    if cluster is not None and Described(requirements.spec, outline, info, limits).has_one_level(cluster):
+        raise one_cluster("a fit")
     rows = outline.rows
     refuse_too_few_rows(rows, outline.width, outline.missing)
     quantiles = resolve_quantiles(spec, rows, outline.width, requirements.quantiles)
     # Frequency weights may widen the default grid, which only the rows can tell.
     curves = analysis_for(spec).curves(spec, ESTIMATORS[requirements.estimator], outline.terms)
     check_tests(spec, curves, quantiles if spec.quantiles or not spec.weights else None)
-    if spec.by is None:
-        count_shards(spec, requirements, Size(rows, outline.width, len(quantiles)), limits)
-    else:
-        check_by(spec, info)
+    if spec.by is not None:
+        check_by(spec, info, limits)
+        return None
+    effects = count_effects(spec, described_levels(spec, info))
+    return count_shards(spec, requirements, Size(rows, outline.width, len(quantiles), effects), limits)
 
 
 def _check_counts(spec: Spec, limits: Limits) -> None:

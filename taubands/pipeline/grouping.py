@@ -2,31 +2,59 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from taubands.analyses.counterfactual.requirements import SET
+from taubands.analyses.planning import outline_job
 from taubands.errors import InputError, LimitError
 from taubands.estimators.inputs import resolve_quantiles
 from taubands.estimators.job import Workspace
-from taubands.limits import GIB, Limits
-from taubands.models.extras import SUBSET, check_subset, quote_column
+from taubands.limits import Limits
+from taubands.models.changes import check_changes
+from taubands.models.extras import SUBSET, check_subset
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import RequiredValues
 from taubands.models.formula.resolve import Schema
+from taubands.models.outline import Outline
 from taubands.models.rows import RowFilter
+from taubands.pipeline.sizing import (
+    Size,
+    count_effects,
+    described_levels,
+    fixed_memory,
+    over_limit,
+    result_memory,
+    rows_memory,
+    smaller_job,
+)
 from taubands.report.groups import rows_by_level
 from taubands.result import Record
-from taubands.spec import Options, Spec
+from taubands.spec import Spec
 from taubands.tables.columns import column_type, level_name, level_names
 from taubands.tables.info import ColumnType, TableInfo
-from taubands.wording import quoted, suggestion
+from taubands.wording import counted, quoted, suggestion
 
 MAX_GROUPS = 10_000
-_HELD_BYTES = 128 * 2**20  # of rows that wait to be stored
-# What the joined result takes in memory, as objects and as JSON, for one term at one quantile and in all.
-_POINT_BYTES, _TERM_BYTES = 700, 12_000
+_HELD_BYTES = 32 * 2**20  # of rows that wait to be stored
+_VALUE_BYTES = 32  # for each value of a block's rows: as stored, as read, and in order of group
+_MOST_KEPT_BYTES = 256 * 2**20  # of the draws or covariances of all groups
+_KEPT_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Budget:
+    """A job's `quantiles`, its design's `columns`, and the `rows` that one block of groups may have.
+
+    Without `keeps_arrays`, the groups' draws and covariances would not fit, and are dropped.
+    """
+
+    quantiles: int
+    columns: int
+    rows: int
+    keeps_arrays: bool
 
 
 class Census(Record):
@@ -36,7 +64,7 @@ class Census(Record):
     type: ColumnType
 
 
-def check_by(spec: Spec, info: TableInfo) -> None:
+def check_by(spec: Spec, info: TableInfo, limits: Limits) -> None:
     """What the table's description shows. A subset may leave fewer groups."""
     columns = {column.name: column for column in info.columns}
     if (column := columns.get(str(spec.by))) is None:
@@ -44,8 +72,13 @@ def check_by(spec: Spec, info: TableInfo) -> None:
         raise InputError(message, "unknown_column", "/by")
     if column.type == "other" or column.missing == info.n_rows:
         raise InputError(f"{quoted(spec.by)} has no values that could name groups.", "invalid_field", "/by")
-    if spec.subset is None:
-        _refuse_many(spec, column.distinct)
+    if spec.subset is not None:
+        check_size(spec, [1], info, limits)
+        return
+    _refuse_many(spec, column.distinct)
+    # Even groups need the least memory. Unless all levels are listed, there may be more and smaller ones.
+    count = max(column.distinct, 1)
+    check_size(spec, [(info.n_rows - column.missing) // count if column.levels else 1] * count, info, limits)
 
 
 def _refuse_many(spec: Spec, count: int) -> None:
@@ -58,47 +91,47 @@ def _refuse_many(spec: Spec, count: int) -> None:
         )
 
 
-def check_size(spec: Spec, sizes: list[int], k: int, limits: Limits) -> tuple[int, int]:
-    """Refuse a result that one worker could not hold. Returns its quantiles, and the bytes of its arrays."""
-    J, curves = len(resolve_quantiles(spec, max(sizes), k)), k + len(spec.effects or ())
-    needed = len(sizes) * curves * (_TERM_BYTES + J * _POINT_BYTES)
-    if needed > limits.max_job_memory_bytes:
-        raise LimitError(
-            f"The result of {len(sizes):,} groups would need about {needed / GIB:.2f} GiB, over the limit "
-            f"max_job_memory_bytes of {limits.max_job_memory_bytes / GIB:.2f} GiB. Ask for fewer quantiles, "
-            "terms or groups.",
-            "max_job_memory_bytes",
-            "/by",
-        )
-    depth = 0 if spec.inference.method == "none" else spec.inference.replications or k
-    return J, 8 * len(sizes) * depth * J * k
+def check_size(spec: Spec, sizes: list[int], info: TableInfo, limits: Limits) -> Budget:
+    """Refuse groups of these `sizes` if one worker could not hold the largest's fit, or all results."""
+    requirements, outline = outline_job(spec, info, limits)
+    J = len(resolve_quantiles(spec, max(sizes), outline.width, requirements.quantiles))
+    size = Size(max(sizes), outline.width, J, count_effects(spec, described_levels(spec, info)))
+    limit = limits.max_job_memory_bytes
+    results = len(sizes) * result_memory(requirements, size)
+    fitting = fixed_memory(spec, requirements, size)
+    if fitting + results > limit:
+        subject = f"The result of {counted(len(sizes), 'group')}"
+        raise over_limit(subject, fitting + results, limits, smaller_job(spec, limits), "/by")
+    fitting += rows_memory(spec, requirements, size)
+    row_bytes = _VALUE_BYTES * len(columns_needed(spec, outline, info, limits))
+    if (needed := fitting + results + size.rows * row_bytes) > limit:
+        advice = "Use fewer terms or smaller groups, or take that group with `subset` in place of `by`."
+        raise over_limit(f"A group of {counted(size.rows, 'row')}", needed, limits, advice, "/by")
+    depth = 0 if spec.inference.method == "none" else spec.inference.replications or outline.width
+    arrays = 8 * len(sizes) * depth * J * (requirements.curves or outline.width)
+    keeps_arrays = arrays <= min(_MOST_KEPT_BYTES, (limit - needed) / _KEPT_COPIES)
+    spare = limit - needed - _KEPT_COPIES * arrays * keeps_arrays
+    return Budget(J, outline.width, size.rows + spare // row_bytes, keeps_arrays)
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        value = [*value, *value.values()]
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            yield from _texts(item)
+def columns_needed(spec: Spec, outline: Outline, info: TableInfo, limits: Limits) -> set[str]:
+    """Those that the groups' jobs read: the model's, `by`, and any that a policy's expressions use."""
+    changes = spec.counterfactual and spec.counterfactual.set
+    planned = check_changes(changes, info, outline.predictors, limits, SET) if changes else []
+    return {*outline.columns, str(spec.by), *names_read(*(change.node for change in planned))}
 
 
 class Dealer:
-    """Reads the subset's rows, with the columns of the `model` and any that another option names."""
+    """Reads the subset's rows, with the `columns` that the job needs."""
 
-    def __init__(self, spec: Spec, workspace: Workspace, model: list[str]) -> None:
+    def __init__(self, spec: Spec, workspace: Workspace, columns: set[str]) -> None:
         self.spec, self.by, self._workspace, self._table = spec, str(spec.by), workspace, workspace.scan()
         self.schema = self._table.collect_schema()
         known = Schema(
             {name: column_type(dtype) for name, dtype in self.schema.items()}, workspace.info.value_codes
         )
         self._subset = None if spec.subset is None else check_subset(spec.subset, known, workspace.limits)
-        options = [part for _, part in spec if isinstance(part, Options)]
-        said, used = "\n".join(_texts([part.model_dump() for part in options])), {*model, self.by}
-        self._columns = [
-            name for name in self.schema if name in used or name in said or quote_column(name) in said
-        ]
+        self._columns = [name for name in self.schema if name in columns]
 
     def batches(self, names: list[str]) -> Iterator[pl.DataFrame]:
         read = list(dict.fromkeys([*names, *(names_read(self._subset) if self._subset else ())]))

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from taubands.analyses.counterfactual.references import reference_warnings
 from taubands.analyses.planning import outline_job
 from taubands.compute.bundles import pack_json, unpack_json
 from taubands.errors import InputError, Notice, SolverError
 from taubands.estimators.job import Workspace
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.syntax import label
-from taubands.pipeline.grouping import Census, Dealer, check_size, take_census
+from taubands.pipeline.grouping import Budget, Census, Dealer, check_size, columns_needed, take_census
 from taubands.pipeline.parts import FanOut, Finished, Outcome, Part
 from taubands.pipeline.sharing import Encoded, encode_together
 from taubands.pipeline.workspace import InProcess, PartRunner
@@ -32,7 +33,6 @@ from taubands.wording import counted, quoted, quoted_list
 
 GROUPS, JOIN = "groups", "join"
 _BLOCK_SECONDS, _MOST_BLOCKS = 0.5, 256
-_MOST_KEPT_BYTES = 256 * 2**20  # of the draws or covariances of all groups
 
 
 class _Plan(Record):
@@ -51,19 +51,17 @@ def deal(spec: Spec, workspace: Workspace, run_part: PartRunner) -> Outcome:
     started = time.time()
     workspace.report("design", 0, 1)
     _, outline = outline_job(spec, workspace.info, workspace.limits)
-    dealer = Dealer(spec, workspace, outline.columns)
+    dealer = Dealer(spec, workspace, columns_needed(spec, outline, workspace.info, workspace.limits))
     census = take_census(dealer)
-    quantiles, array_bytes = check_size(spec, census.sizes, outline.width, workspace.limits)
-    ends = _block_ends(spec, census.sizes, outline.width, quantiles)
+    budget = check_size(spec, census.sizes, workspace.info, workspace.limits)
+    ends = _block_ends(spec, census.sizes, budget)
     pieces = [0] * (len(ends) - 1)
     for block, rows in dealer.deal(census.levels, ends):
         buffer = io.BytesIO()
         rows.write_ipc_stream(buffer)
         workspace.save(f"rows-{block}-{pieces[block]}", {"rows": np.frombuffer(buffer.getbuffer(), np.uint8)})
         pieces[block] += 1
-    plan = _Plan(
-        census=census, ends=ends, pieces=pieces, keeps_arrays=array_bytes <= _MOST_KEPT_BYTES, started=started
-    )
+    plan = _Plan(census=census, ends=ends, pieces=pieces, keeps_arrays=budget.keeps_arrays, started=started)
     workspace.save("groups", {"plan": pack_json(plan)})
     if len(pieces) == 1:
         fit_block(0, spec, workspace, run_part)
@@ -72,14 +70,21 @@ def deal(spec: Spec, workspace: Workspace, run_part: PartRunner) -> Outcome:
     return FanOut(parts, np.diff(ends).tolist(), "groups", Part(kind=JOIN))
 
 
-def _block_ends(spec: Spec, sizes: list[int], k: int, quantiles: int) -> list[int]:
-    """Runs of groups that take about equally long, by a rough guess that only the job's size enters."""
+def _block_ends(spec: Spec, sizes: list[int], budget: Budget) -> list[int]:
+    """Runs of groups that take about equally long, by a rough guess, and whose rows fit the `budget`."""
     per_draw = {"score": 0.01, "bootstrap": 1.0}.get(spec.inference.method, 0.0)
-    fits = quantiles * (1 + per_draw * (spec.inference.replications or 0))
-    seconds = np.cumsum(0.003 + fits * (5e-5 + 3e-9 * k * np.array(sizes)))
+    fits = budget.quantiles * (1 + per_draw * (spec.inference.replications or 0))
+    seconds = np.cumsum(0.003 + fits * (5e-5 + 3e-9 * budget.columns * np.array(sizes)))
     count = min(math.ceil(seconds[-1] / _BLOCK_SECONDS), _MOST_BLOCKS)
     inner = np.searchsorted(seconds, seconds[-1] * np.arange(1, count) / count) + 1
-    return sorted({0, *inner.tolist(), len(sizes)})
+    ends = {0, *inner.tolist(), len(sizes)}
+    held = 0
+    for place, size in enumerate(sizes):
+        if place in ends or held + size > budget.rows:
+            ends.add(place)
+            held = 0
+        held += size
+    return sorted(ends)
 
 
 def _plan(workspace: Workspace) -> _Plan:
@@ -166,7 +171,7 @@ def join(spec: Spec, workspace: Workspace) -> Finished:
         diagnostics=Diagnostics(
             objective=[], pseudo_r2=[], multiple_optima=[], crossing_share=[], solved_exactly=[]
         ),
-        warnings=[*_warnings(spec, plan, failed), *_unlike_terms(fitted)],
+        warnings=[*_warnings(spec, plan, failed), *_unlike_terms(fitted), *reference_warnings(fitted)],
         encoding={"by_type": plan.census.type},
         timings={"groups": round(time.time() - plan.started, 4)},
         version=VERSION,
@@ -206,7 +211,7 @@ def _warnings(spec: Spec, plan: _Plan, failed: list[FailedGroup]) -> Iterator[No
     if not plan.keeps_arrays:
         yield Notice(
             code="arrays_not_kept",
-            message=f"The groups' draws or covariances would pass {_MOST_KEPT_BYTES // 2**20} MiB, so they "
-            "are not kept and predictions have no bands. For those, ask for fewer quantiles or replications, "
-            "or fit one group with `subset`.",
+            message="The groups' draws or covariances would take too much memory, so they are not kept and "
+            "predictions have no bands. For those, ask for fewer quantiles or replications, or fit one group "
+            "with `subset`.",
         )

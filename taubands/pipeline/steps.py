@@ -7,11 +7,14 @@ from taubands.analyses.planning import learn_job
 from taubands.compute.threads import serial_blas
 from taubands.estimators.inputs import resolve_quantiles
 from taubands.estimators.job import Job, Workspace
+from taubands.models.formula.functions import names_read
+from taubands.models.formula.parser import parse_stored
+from taubands.models.model import Model
 from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline import groups, refits, shards
 from taubands.pipeline.jobs import finish, save_job
 from taubands.pipeline.parts import Outcome, Part
-from taubands.pipeline.sizing import Size, count_shards
+from taubands.pipeline.sizing import Size, count_effects, count_shards
 from taubands.pipeline.workspace import InProcess
 from taubands.spec import Spec
 
@@ -43,6 +46,12 @@ def _plain(spec: Spec) -> Spec:
     return Spec.model_construct(**{name: getattr(spec, name) for name in Spec.model_fields})
 
 
+def _levels(model: Model) -> dict[str, int]:
+    """The most levels of any factor that each column enters."""
+    factors = sorted((each for each in model.variables if each.levels), key=lambda each: each.width)
+    return {name: each.width for each in factors for name in names_read(parse_stored(each.expression))}
+
+
 def _start(spec: Spec, workspace: Workspace) -> Outcome:
     started = time.time()
     workspace.report("design", 0, 1)
@@ -55,12 +64,9 @@ def _start(spec: Spec, workspace: Workspace) -> Outcome:
         )
     n, k = model.n_obs, len(model.terms)
     refuse_too_few_rows(n, k, model.missing, model.n_outside)
-    spec.shards = count_shards(
-        spec,
-        requirements,
-        Size(n, k, len(resolve_quantiles(spec, n, k, requirements.quantiles))),
-        workspace.limits,
-    )
+    quantiles = resolve_quantiles(spec, n, k, requirements.quantiles)
+    effects = count_effects(spec, _levels(model)) if spec.effects else 0
+    spec.shards = count_shards(spec, requirements, Size(n, k, len(quantiles), effects), workspace.limits)
     job = Job(spec, model, workspace, requirements.estimator, clock=started, design=design)
     if spec.shards is not None:
         save_job(job)

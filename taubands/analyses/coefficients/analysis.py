@@ -11,7 +11,7 @@ from taubands.compute.bundles import Arrays
 from taubands.compute.kernels import Floats
 from taubands.compute.progress import Progress
 from taubands.errors import InputError, Notice
-from taubands.estimators.inputs import resolve_quantiles
+from taubands.estimators.inputs import grid_notes, resolve_quantiles
 from taubands.estimators.job import Job
 from taubands.estimators.protocol import Baseline, Description
 from taubands.estimators.table import ESTIMATORS
@@ -100,6 +100,7 @@ class Coefficients:
         )
         if (cut := uncertainty.variation.density_cut_share) is not None:
             description.diagnostics.density_cut_share = cut.tolist()
+        notes = description.notes + (self._effects.notes.tolist() if self._effects else [])
         return Findings(
             model,
             coefficients,
@@ -109,7 +110,7 @@ class Coefficients:
             comparisons,
             description.statistics,
             description.sheets,
-            description.notes + (self._effects.notes.tolist() if self._effects else []),
+            notes + grid_notes(self._job.spec, self.taus.tolist()),
             uncertainty.prediction_law(),
         )
 

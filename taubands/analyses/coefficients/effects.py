@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from taubands.analyses.coefficients.marginal import Averager, settings_of
+from taubands.analyses.coefficients.marginal import Averager, refuse_moving_a_factor, settings_of
+from taubands.analyses.described import Described
 from taubands.errors import InputError
 from taubands.estimators.inputs import require_predictor, require_term
 from taubands.estimators.job import Job
@@ -16,6 +17,7 @@ from taubands.models.formula.relations import Relation
 from taubands.models.model import Model
 from taubands.models.outline import Outline
 from taubands.options.effects import MAX_EFFECTS, Effect
+from taubands.spec import Spec
 from taubands.tables.columns import level_name
 from taubands.tables.info import TableInfo
 from taubands.wording import listed, quoted, spell_number
@@ -32,14 +34,27 @@ class Combinations:
     sources: np.ndarray
 
 
-def check_effects(effects: list[Effect], outline: Outline, info: TableInfo, limits: Limits) -> None:
+def check_effects(spec: Spec, outline: Outline, info: TableInfo, limits: Limits) -> None:
+    effects, described, curves = spec.effects or [], Described(spec, outline, info, limits), 0
     _refuse_repeats(effect_names(effects), list(range(len(effects))))
     for number, effect in enumerate(effects):
         if effect.variable is not None:
             require_predictor(effect.variable, outline.predictors, f"/effects/{number}/variable")
-            check_changes(settings_of(effect), info, outline.predictors, limits, f"/effects/{number}/at")
+            at = f"/effects/{number}/at"
+            check_changes(settings_of(effect), info, outline.predictors, limits, at, described.factors)
+        if effect.variable is not None and effect.variable in described.factors:
+            refuse_moving_a_factor(effect, f"/effects/{number}")
+            curves += max(described.least_levels(effect.variable) - 2, 0)
+        _refuse_many(curves + number + 1, number)
         for term in effect.terms or () if outline.terms is not None else ():
             require_term(term, outline.terms or [], f"/effects/{number}/terms")
+
+
+def _refuse_many(curves: int, number: int) -> None:
+    if curves > MAX_EFFECTS:
+        raise InputError(
+            f"The effects come to over {MAX_EFFECTS} curves.", "invalid_field", f"/effects/{number}"
+        )
 
 
 def _conditions(effect: Effect) -> str:
@@ -109,10 +124,7 @@ def combine(job: Job, model: Model, taken: list[str]) -> Combinations:
             notes.append(_described(name, effect, found.reference, job.model.response))
         names, sources = names + own, sources + [number] * len(own)
         rows.append(changes)
-        if len(names) > MAX_EFFECTS:
-            raise InputError(
-                f"The effects come to over {MAX_EFFECTS} curves.", "invalid_field", f"/effects/{number}"
-            )
+        _refuse_many(len(names), number)
     _refuse_repeats(taken + names, [0] * len(taken) + sources)
     if any(effect.variable for effect in effects):
         notes.append(

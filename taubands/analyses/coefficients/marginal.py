@@ -47,6 +47,13 @@ def settings_of(effect: Effect) -> dict[str, str]:
     return {column: quote_value(value) for column, value in (effect.at or {}).items()}
 
 
+def refuse_moving_a_factor(effect: Effect, pointer: str) -> None:
+    if effect.step is not None or effect.variable in (effect.at or {}):
+        field = "at" if effect.step is None else "step"
+        message = f"{quoted(effect.variable)} is a factor, so its own effect cannot take it in `{field}`."
+        raise InputError(message, "conflicting_options", f"{pointer}/{field}")
+
+
 class Averager:
     """Averages the terms of `model` over the rows of the table that the model `fitted` uses."""
 
@@ -82,10 +89,7 @@ class Averager:
         if levels is None:
             with pointing_to(f"{self._pointer}/{'variable' if step is None else 'step'}"):
                 return Marginal((self._derivative() if step is None else self._difference(step))[None])
-        if step is not None or self._column in (self._effect.at or {}):
-            field = "at" if step is None else "step"
-            message = f"{quoted(self._column)} is a factor, so its own effect cannot take it in `{field}`."
-            raise InputError(message, "conflicting_options", f"{self._pointer}/{field}")
+        refuse_moving_a_factor(self._effect, self._pointer)
         with pointing_to(f"{self._pointer}/variable"):
             if not 1 < len(levels) <= MAX_EFFECTS + 1:
                 message = f"{quoted(self._column)} needs 2 to {MAX_EFFECTS + 1} levels in the rows used."

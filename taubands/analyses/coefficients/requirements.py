@@ -10,7 +10,7 @@ from taubands.spec import Spec
 
 
 def requirements(spec: Spec, of_estimator: Requirements) -> Requirements:
-    return replace(of_estimator, checks=(*of_estimator.checks, partial(check_effects, spec.effects or [])))
+    return replace(of_estimator, checks=(*of_estimator.checks, partial(check_effects, of_estimator.spec)))
 
 
 def curves(spec: Spec, estimator: Entry, terms: list[str] | None) -> list[str] | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubands.analyses.counterfactual.mixture import Measures
+from taubands.analyses.counterfactual.predictions import Measures
 from taubands.compute.kernels import Floats
 from taubands.models.formula import functions
 from taubands.models.formula.evaluate import Rows
@@ -62,6 +62,11 @@ class Layout:
             Statistic(f"share_below[{text}]", response, len(levels) + place, is_share=True)
             for place, text in enumerate(thresholds)
         ]
+
+    def by_statistic(self, values: Floats, filler: float) -> Floats:
+        """From (curves, shares + moments) to (curves, statistics), with `filler` for a gap of quantiles."""
+        quantiles = np.full((len(values), len(self.measures.levels)), filler)
+        return np.hstack([quantiles, values])[:, [each.place for each in self.statistics]]
 
     def reported(self, values: Floats, pairs: list[tuple[int, int]]) -> Floats:
         """From measures (distributions, M, ...) to (distributions + pairs, taus + statistics, ...)."""

@@ -89,4 +89,7 @@ def _statistics(options: Counterfactual, reported: Reported, response: str) -> l
         note += ", whose negative values leave no Gini coefficient; if it is a logarithm, set `logged`."
     else:
         note += f", and the Gini coefficient that of {quoted(layout.income)}."
-    return [f"{note} The grid cuts the far tails, so fitted spreads fall a little short of observed ones."]
+    return [
+        f"{note} These and the shares take in the far tails that the grid cuts, from the rows there. "
+        "A tail so rare that no row lies in it is in neither the estimates nor their errors."
+    ]

@@ -55,6 +55,11 @@ class Population:
             X, offset = X[first], None if offset is None else offset[first]
         return cls(rows, X, offset, cells, np.empty(0), 0.0).reweighted(w)
 
+    def predict(self, cells: slice | Integers, columns: Floats) -> Floats:
+        """(cells, J), for the coefficients `columns` (k, J)."""
+        values = self.X[cells] @ columns
+        return values if self.offset is None else values + self.offset[cells, None]
+
     def reweighted(self, w: Floats) -> "Population":
         weights = np.bincount(self.cells, w[self.rows], len(self.X))
         return replace(self, shares=weights / weights.sum(), weight=float(weights.sum()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from taubands.analyses.counterfactual.mixture import Measures, Mixture
+from taubands.analyses.counterfactual.predictions import Measures
 from taubands.analyses.counterfactual.study import Study
 from taubands.compute.kernels import Floats
 from taubands.compute.progress import Progress
@@ -53,10 +53,7 @@ def refit_measures(
     def measure(replicate: tuple[Floats, ...]) -> list[Floats]:
         w, *planes = replicate
         with np.errstate(over="ignore", invalid="ignore"):
-            values = [
-                Mixture(each.population.reweighted(w), planes[each.model], measures, progress).values()
-                for each in study.distributions
-            ]
+            values = [whole.values() for whole in study.wholes(fits, planes, w, measures, progress)]
         progress.advance()
         return values
 

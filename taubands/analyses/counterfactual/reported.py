@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from taubands.analyses.counterfactual.layout import Layout
+from taubands.analyses.counterfactual.references import OBSERVED
 from taubands.analyses.counterfactual.study import Study
 from taubands.analyses.protocol import Named, scalars
 from taubands.compute.kernels import Floats
 from taubands.inference.bands import Bands
 from taubands.inference.curves import Curves, standard_deviation
+from taubands.inference.functionals import Tails
 from taubands.inference.small_sample import StudentLaw
 from taubands.result import Scalar
 from taubands.spec import InferenceOptions
@@ -24,6 +26,7 @@ class Reported:
     """Arrays are (curves, taus + statistics): the distributions, then the effects.
 
     `observed` is by group, and `deviations` has a last axis of draws. `df` are the degrees of freedom.
+    `tails` are those of the statistics alone.
     """
 
     study: Study
@@ -34,6 +37,7 @@ class Reported:
     deviations: Floats | None
     exact_errors: Floats | None
     df: Floats | None
+    tails: Tails | None
 
     @cached_property
     def errors(self) -> Floats | None:
@@ -77,9 +81,7 @@ class Reported:
     @property
     def _names(self) -> tuple[list[str], list[str]]:
         study = self.study
-        return [each.name for each in study.distributions], [
-            group.label("observed") for group in study.groups
-        ]
+        return [each.name for each in study.distributions], [group.label(OBSERVED) for group in study.groups]
 
     def distributions(self) -> Named:
         modelled, observed = self._names
@@ -96,7 +98,9 @@ class Reported:
                 for values in (self.estimates, self.errors, self.df)
             )
             assert estimates is not None
-            law = None if df is None else StudentLaw.symmetric(df)
+            law = None
+            if df is not None and self.tails is not None:
+                law = self.tails.take(order, place - len(self.layout.taus)).law(df)
             bands = Bands(Curves(np.full(1, 0.5), estimates, errors=errors, law=law), self.options.level)
             numbers = scalars(bands, [(statistic.name, term, statistic.scale) for term in effects + modelled])
             for number in numbers[len(effects) :]:

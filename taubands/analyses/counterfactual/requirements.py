@@ -5,10 +5,11 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
-from taubands.errors import InputError, LimitError
+from taubands.analyses.described import Described, one_cluster
+from taubands.errors import InputError
 from taubands.estimators.job import Requirements
 from taubands.estimators.table import Entry
-from taubands.limits import GIB, Limits
+from taubands.limits import Limits
 from taubands.models.changes import check_changes
 from taubands.models.extras import Extra, pointing_to, quote_column, read_expression, refuse_learning
 from taubands.models.formula.evaluate import Rows
@@ -22,7 +23,7 @@ from taubands.options.counterfactual import Counterfactual
 from taubands.spec import Grid, Spec
 from taubands.tables.columns import level_name
 from taubands.tables.info import TableInfo
-from taubands.wording import quoted, spell_number, suggestion
+from taubands.wording import quoted, quoted_list, spell_number, suggestion
 
 GROUP, SET = "/counterfactual/group", "/counterfactual/set"
 DEFAULT_QUANTILES = [step / 100 for step in range(10, 91)]
@@ -33,6 +34,9 @@ EFFECTS = {
 }
 _ROW_BYTES = 120  # each row's place among the distinct ones, and where it crosses the planes
 _VALUE_BYTES = 16  # the rows in order of group, or changed, and the distinct ones among them
+_STATISTIC_BYTES = 40  # for each row and statistic: its influence as a response and as a member
+_WORKING_BYTES = 64 * 2**20  # the quantiles' influence by cell, and the predictions that wait to be sorted
+_COVARIANCE_BYTES = 56  # for each pair of the distributions' values
 _GRID_BYTES = 80  # for each conditional quantile, term and reported quantile
 
 
@@ -48,9 +52,25 @@ def requirements(spec: Spec, of_estimator: Requirements) -> Requirements:
         extras=extras,
         checks=(partial(_check_against_table, spec, options),),
         quantiles=default_quantiles(options),
-        row_bytes=_ROW_BYTES,
+        row_bytes=_ROW_BYTES + _STATISTIC_BYTES * (len(options.thresholds) + 3),
         value_bytes=_VALUE_BYTES,
+        fixed_bytes=partial(_fixed_bytes, spec, options),
+        curves=_count_distributions(options) + len(EFFECTS[options.kind]) + (2 if options.group else 1),
         takes_design=False,
+    )
+
+
+def _count_distributions(options: Counterfactual) -> int:
+    return 2 if options.kind == "policy" else 4 if options.population == "all" else 3
+
+
+def _fixed_bytes(spec: Spec, options: Counterfactual, columns: int, quantiles: int) -> int:
+    measures = quantiles + 2 * len(options.thresholds) + 5
+    pairs = (_count_distributions(options) * measures) ** 2 if spec.inference.scheme == "gaussian" else 0
+    return (
+        _WORKING_BYTES
+        + _GRID_BYTES * options.grid_size * columns * (measures + columns)
+        + _COVARIANCE_BYTES * pairs
     )
 
 
@@ -90,23 +110,36 @@ def _check_against_table(
     spec: Spec, options: Counterfactual, outline: Outline, info: TableInfo, limits: Limits
 ) -> None:
     thresholds_of(options, limits)
+    described = Described(spec, outline, info, limits)
     if options.set is not None:
-        check_changes(options.set, info, outline.predictors, limits, SET)
+        check_changes(options.set, info, outline.predictors, limits, SET, described.factors)
     if options.group is not None:
         refuse_group_as_term(options.group, outline.predictors)
-        column = next(column for column in info.columns if column.name == options.group)
-        if column.levels and options.reference is not None:
-            place_of_reference(options, column.levels, column.codes)
-    asked = spec.quantiles or DEFAULT_QUANTILES
-    count = asked.size if isinstance(asked, Grid) else len(asked)
-    if (size := _GRID_BYTES * options.grid_size * outline.width * count) > limits.max_job_memory_bytes:
-        raise LimitError(
-            f"This job would need about {size / GIB:.2f} GiB in one worker, over the limit "
-            f"max_job_memory_bytes of {limits.max_job_memory_bytes / GIB:.2f} GiB. Ask for a smaller "
-            "`grid_size`, or for fewer quantiles or terms.",
-            "max_job_memory_bytes",
-            "/counterfactual/grid_size",
+        _check_groups(spec, options, options.group, described)
+
+
+def _check_groups(spec: Spec, options: Counterfactual, group: str, described: Described) -> None:
+    column = described.columns[group]
+    if described.has_one_level(group):
+        raise not_two_groups(options, 1, "only one value in the rows of a fit")
+    if (count := described.least_levels(group)) > 2:
+        is_exact = column.levels is not None and len(column.levels) == count
+        found = (
+            f"{count:,} values: {quoted_list(column.levels or [])}"
+            if is_exact
+            else f"{count:,} values or more"
         )
+        raise not_two_groups(options, count, found)
+    if column.levels and options.reference is not None:
+        place_of_reference(options, column.levels, column.codes)
+    if spec.inference.cluster == group:
+        raise one_cluster("each group")
+
+
+def not_two_groups(options: Counterfactual, count: int, found: str) -> InputError:
+    advice = "Keep two of them with `subset`." if count > 2 else "There is no other to compare with."
+    message = f"A {options.kind} compares two groups, but {quoted(options.group)} has {found}. {advice}"
+    return InputError(message, "not_two_groups", GROUP)
 
 
 def refuse_group_as_term(group: str, predictors: Collection[str]) -> None:

@@ -1,15 +1,16 @@
-"""How the measures of a mixture move with its coefficients, and with the weights of its rows."""
+"""How the measures of a distribution move with its coefficients, and with the weights of its rows."""
 
 from functools import cached_property
 
 import numpy as np
 
-from taubands.analyses.counterfactual.mixture import Block, Mixture
+from taubands.analyses.counterfactual.predictions import Bins, Block
+from taubands.analyses.counterfactual.whole import Whole
 from taubands.compute.kernels import Floats, Integers, kernel
 from taubands.inference.density.spacing import normal_sparsity
 from taubands.solvers.sample.density import quantile_bandwidth
 
-_MOST_TABLE_VALUES = 2**23
+_MOST_TABLE_VALUES = 2**21
 
 
 @kernel
@@ -49,10 +50,10 @@ def _count_at_or_below(segments: Integers, places: Integers, n_segments: int, ou
 class _Edges:
     """Cuts the line into segments. A value is at or below edge e if its segment is at most `places[e]`."""
 
-    def __init__(self, mixture: Mixture, edges: Floats) -> None:
+    def __init__(self, bins: Bins, edges: Floats) -> None:
         distinct, self.places = np.unique(edges, return_inverse=True)
         self.n_segments, self._edges = len(distinct) + 1, np.append(distinct, np.inf)
-        counts = np.bincount(mixture.bins_of(distinct), minlength=mixture.n_bins)
+        counts = np.bincount(bins.of(distinct), minlength=bins.count)
         self._passed = np.cumsum(counts) - counts
 
     def segments(self, block: Block) -> Integers:
@@ -68,11 +69,12 @@ class Sensitivity:
     average away the noise of b(u), which the quantile keeps. A share moves by -f times its quantile's move.
     """
 
-    def __init__(self, mixture: Mixture, count: float, rule: str, corrected: bool) -> None:
-        self._mixture, measures, step = mixture, mixture.measures, mixture.plane_mass
-        T, shares = len(measures.levels), mixture.shares_below
-        is_inner = (shares > 1e-9) & (shares < 1 - 1e-9)
-        levels = np.concatenate([measures.levels, np.where(is_inner, shares, 0.5)])
+    def __init__(self, whole: Whole, count: float, rule: str, corrected: bool) -> None:
+        self._mixture = mixture = whole.mixture
+        measures, step, rounding = mixture.measures, mixture.plane_mass, mixture.bins.rounding
+        T, placed = len(measures.levels), mixture.sums.below
+        is_inner = (placed > 1e-9) & (placed < 1 - 2 * measures.tail - 1e-9)
+        levels = np.concatenate([measures.levels, np.where(is_inner, measures.tail + placed, 0.5)])
         halves = np.array(
             [max(quantile_bandwidth(level, count, rule), 2 * step) for level in levels.tolist()]
         )
@@ -80,52 +82,45 @@ class Sensitivity:
         halves /= 2.0 ** np.maximum(np.floor(np.log2(halves / room) + 1e-9) + 1, 0)
         ranks = levels + np.array([0 * halves, 0 * halves - step, 0 * halves + step, -halves, halves])
         found = mixture.quantiles(ranks.ravel()).reshape(ranks.shape)
-        self.values = mixture.values(found[0, :T])
+        self.values = np.concatenate([found[0, :T], whole.statistics])
         distances = found[4] - found[3]
         sparsity = (
             normal_sparsity(distances, levels, *ranks[3:]) if corrected else distances / (ranks[4] - ranks[3])
         )
-        is_known = is_inner & (distances[T:] > mixture.rounding)
+        is_known = is_inner & (distances[T:] > rounding)
         densities = is_known / np.where(is_known, sparsity[T:], 1.0)
-        self._per_share = np.concatenate([-sparsity[:T], is_known])
-        self._points = _Edges(mixture, np.concatenate([found[0, :T], measures.thresholds]) + mixture.rounding)
-        self.slopes = self._slopes(found[1] - mixture.rounding, found[2] + mixture.rounding)
-        self.slopes[:, :, T : len(levels)] *= -densities
+        self._sparsity = sparsity[:T]
+        self._points = _Edges(mixture.bins, found[0, :T] + rounding)
+        lower, upper = found[1] - rounding, found[2] + rounding
+        self.slopes = np.concatenate(
+            [self._quantile_slopes(lower[:T], upper[:T]), whole.slopes(lower[T:], upper[T:], densities)], 2
+        )
 
-    def _slopes(self, lower: Floats, upper: Floats) -> Floats:
+    def _quantile_slopes(self, lower: Floats, upper: Floats) -> Floats:
         mixture, population = self._mixture, self._mixture.population
-        J, k, points = mixture.n_planes, population.X.shape[1], len(lower)
-        edges, slopes = _Edges(mixture, np.append(lower, upper)), np.zeros((J, k, mixture.measures.size))
-        sums, moments = np.zeros((J, edges.n_segments, k + 1)), slopes[:, :, points:]
+        (J, k), T = mixture.planes.shape, len(lower)
+        edges = _Edges(mixture.bins, np.append(lower, upper))
+        sums = np.zeros((J, edges.n_segments, k + 1))
         for block in mixture.blocks():
             shares = population.shares[block.cells, None] * mixture.plane_mass
-            weighted = population.X[block.cells] * shares
-            if moments.size:
-                moments[:, :, 0] += weighted.sum(axis=0)
-                moments[:, :, 1] += 2 * ((block.values - mixture.mean).T @ weighted)
-                moments[:, :, 2] += mixture.gini.slope.take(block.bins).T @ weighted
-            _add_by_segment(edges.segments(block), np.hstack([weighted, shares]), sums)
+            _add_by_segment(
+                edges.segments(block), np.hstack([population.X[block.cells] * shares, shares]), sums
+            )
         np.cumsum(sums, axis=1, out=sums)
-        windows = sums[:, edges.places[points:]] - sums[:, edges.places[:points]]
-        slopes[:, :, :points] = windows[:, :, :k].swapaxes(1, 2) / windows[:, :, k].sum(axis=0)
-        return slopes
+        windows = sums[:, edges.places[T:]] - sums[:, edges.places[:T]]
+        return np.asarray(windows[:, :, :k].swapaxes(1, 2) / windows[:, :, k].sum(axis=0))
 
     def _cell_means(self, block: Block) -> Floats:
-        """For each cell, the mean over j of every measure's influence function, up to a constant."""
-        mixture, points = self._mixture, self._points
-        means, count = np.empty((len(block.values), mixture.measures.size)), len(points.places)
-        if not mixture.measures.tail:
-            centred = block.values - mixture.mean
-            means[:, count] = centred.sum(axis=1)
-            means[:, count + 1] = np.einsum("ij,ij->i", centred, centred)
-            means[:, count + 2] = mixture.gini.influence.take(block.bins).sum(axis=1)
+        """For each cell, the mean over j of every quantile's influence function, up to a constant."""
+        points = self._points
+        means = np.empty((len(block.values), len(points.places)))
         _count_at_or_below(points.segments(block), points.places, points.n_segments, means)
-        means *= np.append(self._per_share, np.ones(means.shape[1] - count)) * mixture.plane_mass
+        means *= -self._sparsity * self._mixture.plane_mass
         return means
 
     @cached_property
     def _centre_and_table(self) -> tuple[Floats, Floats | None]:
-        population, size = self._mixture.population, self._mixture.measures.size
+        population, size = self._mixture.population, len(self._sparsity)
         is_small = len(population.X) * size <= _MOST_TABLE_VALUES
         centre, table = np.zeros(size), np.empty((len(population.X), size)) if is_small else None
         for block in self._mixture.blocks():

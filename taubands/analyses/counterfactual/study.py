@@ -5,9 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from taubands.analyses.counterfactual.mixture import Mixture
 from taubands.analyses.counterfactual.population import Population
-from taubands.analyses.counterfactual.requirements import EFFECTS, GROUP, SET, place_of_reference
+from taubands.analyses.counterfactual.predictions import Measures
+from taubands.analyses.counterfactual.requirements import (
+    EFFECTS,
+    GROUP,
+    SET,
+    not_two_groups,
+    place_of_reference,
+)
+from taubands.analyses.counterfactual.whole import Whole
+from taubands.analyses.described import one_cluster
 from taubands.compute.kernels import Floats
+from taubands.compute.progress import Progress
 from taubands.errors import InputError
 from taubands.estimators.job import Job
 from taubands.inference.sampling.of_table import sampling_of
@@ -15,6 +26,7 @@ from taubands.inference.sampling.units import Sampling
 from taubands.models.design import Design, build_design
 from taubands.models.model import Model
 from taubands.options.counterfactual import Counterfactual
+from taubands.solvers.fitted import Fitted
 from taubands.tables.columns import level_name, level_names
 from taubands.wording import counted, quoted, quoted_list
 
@@ -59,6 +71,29 @@ class Study:
         """The place of a group's own distribution: the reference's is the first, and the other's the last."""
         return len(self.distributions) - 1 if group else 0
 
+    def responses(self, group: int, w: Floats) -> Population:
+        """A group's rows under the weights `w`, each a cell whose one column is its response."""
+        rows = self.groups[group].rows
+        y = self.y[rows] if self.offset is None else self.y[rows] + self.offset[rows]
+        weight = float(w[rows].sum())
+        return Population(rows, y[:, None], None, np.arange(len(y)), w[rows] / weight, weight)
+
+    def wholes(
+        self, fits: list[Fitted], planes: list[Floats], w: Floats, measures: Measures, progress: Progress
+    ) -> list[Whole]:
+        """The distributions under the weights `w`, where each group's model has these `planes` (J, K)."""
+        populations = [each.population.reweighted(w) for each in self.distributions]
+        responses = [self.responses(group, w) for group in range(len(self.groups))]
+        return [
+            Whole(
+                Mixture(population, planes[each.model], measures, progress),
+                responses[each.model],
+                populations[self.fitted(each.model)] if each.visitors else None,
+                fits[each.model],
+            )
+            for each, population in zip(self.distributions, populations, strict=True)
+        ]
+
 
 def lay_out(job: Job, options: Counterfactual) -> Study:
     design = build_design(job.workspace.scan(), job.model)
@@ -94,17 +129,10 @@ def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[D
     labels = design.extras["group"]
     assert isinstance(labels, pl.Series)
     values = labels.unique().to_list()
-    levels, name = level_names(set(values), labels.dtype), quoted(options.group)
+    levels = level_names(set(values), labels.dtype)
     if len(levels) != 2:
-        advice = (
-            "Keep two of them with `subset`." if len(levels) > 2 else "There is no other to compare with."
-        )
-        raise InputError(
-            f"A {options.kind} compares two groups, but {name} has {counted(len(levels), 'value')} in the "
-            f"rows in use: {quoted_list(levels)}. {advice}",
-            "not_two_groups",
-            GROUP,
-        )
+        found = f"{counted(len(levels), 'value')} in the rows in use: {quoted_list(levels)}"
+        raise not_two_groups(options, len(levels), found)
     first = place_of_reference(options, levels, model.codes.get(options.group or ""))
     reference = next(value for value in values if level_name(value) == levels[first])
     is_reference = (labels == reference).to_numpy()
@@ -125,9 +153,4 @@ def _refuse_thin_group(group: Group, width: int, sampling: Sampling) -> None:
             GROUP,
         )
     if sampling.restricted_to(group.rows).n_clusters == 1:
-        raise InputError(
-            f"All rows of {group} lie in one cluster, so its variance cannot be estimated. Cluster at a "
-            "finer level.",
-            "one_cluster",
-            "/inference/cluster",
-        )
+        raise one_cluster(str(group))

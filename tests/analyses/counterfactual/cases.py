@@ -68,13 +68,14 @@ def matrix(table):
     return np.column_stack([np.ones(len(table)), table["age"], *dummies])
 
 
-def pooled(model, population, weight=None, size=40, trimmed=0):
+def pooled(model, population, weight=None, size=40, trimmed=0, mass=None):
     """The sorted predictions of one table's model on another's rows, and their masses."""
     us = (np.arange(trimmed, size - trimmed) + 0.5) / size
     planes = taubands.fit(
         matrix(model), np.log(model["wage"]), us, weights=weight and model[weight]
     ).coefficients
-    w = population[weight].to_numpy() if weight else np.ones(len(population))
+    mass = mass or weight
+    w = population[mass].to_numpy() if mass else np.ones(len(population))
     values, masses = (matrix(population) @ planes.T).ravel(), np.repeat(w / w.sum() / size, len(us))
     return np.sort(values), masses[np.argsort(values)]
 
@@ -83,9 +84,30 @@ def left_inverse(values, masses, levels):
     return values[np.searchsorted(np.cumsum(masses), np.array(levels) - 1e-12)]
 
 
-def measures(values, masses, threshold):
-    """The quantiles at TAUS, the mean, variance, Gini coefficient, 90-10 gap, and a share."""
-    quantiles, mean, incomes = left_inverse(values, masses, TAUS), masses @ values, masses * np.exp(values)
+def whole(model, population, weight=None, size=40, trimmed=0):
+    """The pooled predictions, plus the model's own responses less its own predictions, both reweighted."""
+    own, other = (
+        rows[weight].to_numpy() / rows[weight].sum() if weight else np.full(len(rows), 1 / len(rows))
+        for rows in (model, population)
+    )
+    X = matrix(model)
+    ratios = X @ np.linalg.solve(X.T * own @ X, other @ matrix(population))
+    model = model.with_columns(balanced=own * ratios)
+    values, masses = pooled(model, population, weight, size, trimmed)
+    taken, taken_masses = pooled(model, model, weight, size, trimmed, "balanced")
+    values, masses = np.r_[values, taken, np.log(model["wage"])], np.r_[masses, -taken_masses, own * ratios]
+    return np.sort(values), masses[np.argsort(values)]
+
+
+def statistics(values, masses, threshold):
+    """The mean, variance, Gini coefficient and a share, of sorted values."""
+    mean, incomes = masses @ values, masses * np.exp(values)
     gini = incomes @ (2 * np.cumsum(masses) - masses - 1) / incomes.sum()
-    spreads = [masses @ (values - mean) ** 2, gini, quantiles[-1] - quantiles[0]]
-    return np.r_[quantiles, mean, spreads, masses[values <= threshold].sum()]
+    return mean, masses @ (values - mean) ** 2, gini, masses[values <= threshold].sum()
+
+
+def measures(model, population, weight, threshold):
+    """The quantiles at TAUS, the mean, variance, Gini coefficient, 90-10 gap, and a share."""
+    quantiles = left_inverse(*pooled(model, population, weight), TAUS)
+    *moments, share = statistics(*whole(model, population, weight), threshold)
+    return np.r_[quantiles, moments, quantiles[-1] - quantiles[0], share]

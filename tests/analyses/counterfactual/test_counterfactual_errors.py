@@ -168,7 +168,7 @@ def test_trimmed_means_serve_the_effects():
 
 def test_the_interval_of_a_share_stays_within_zero_and_one():
     lowest = float(np.log(TABLE["wage"].min()))
-    result = run(question=DECOMPOSITION | {"thresholds": [lowest + 0.3, 99]})
+    result = run(question=DECOMPOSITION | {"thresholds": [lowest + 0.001, 99]})
     rare, every = (
         each for each in result.statistics if each.name.startswith("share") and each.term == "fitted[public]"
     )

@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from taubands.analyses.counterfactual import selection
-from taubands.analyses.counterfactual.mixture import Measures, Mixture
+from taubands.analyses.counterfactual.mixture import Mixture
 from taubands.analyses.counterfactual.population import Population
+from taubands.analyses.counterfactual.predictions import Measures
 from taubands.compute.progress import Progress
 from taubands.examples import CPS_1988
 from tests.analyses.counterfactual.cases import (
@@ -25,19 +26,15 @@ from tests.analyses.counterfactual.cases import (
     pooled,
     run,
     statistic,
+    statistics,
+    whole,
 )
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 PSID = Path(__file__).parents[2] / "data/psid7682.csv.gz"
 PUBLIC, PRIVATE = TABLE.filter(sector="public"), TABLE.filter(sector="private")
 NO_ERRORS = {"method": "none"}
-TOLERANCES = {
-    "mean": "mean_variance_gini_abs",
-    "variance": "mean_variance_gini_abs",
-    "gini_of_exp": "mean_variance_gini_abs",
-    "q90_less_q10": "q90_less_q10_abs",
-    "share_below": "share_below_abs",
-}
+STATISTICS = ["mean", "variance", "gini_of_exp", "q90_less_q10", "share_below"]
 
 
 def assert_meets(case, table, question, names, **fields):
@@ -50,13 +47,18 @@ def assert_meets(case, table, question, names, **fields):
         if key.startswith("observed"):
             assert_allclose(curve(result, name).estimate, values["quantiles"], 0, tolerance["observed_abs"])
             continue
-        allowed = [tolerance["quantiles_abs"]] * 9 + [tolerance[each] for each in TOLERANCES.values()]
         expected, errors = (
-            part["quantiles"] + [part[each] for each in TOLERANCES]
+            np.array(part["quantiles"] + [part[each] for each in STATISTICS])
             for part in (values, case["std_errors"][key])
         )
+        # R's moments and shares are those of the grid alone, which cuts the tails and smooths the heaps.
+        allowed = np.r_[
+            [tolerance["quantiles_abs"]] * 9, 0.005, 0.02, 0.01, tolerance["q90_less_q10_abs"], 0.02
+        ]
         assert (np.abs(numbers(result, name) - expected) <= allowed).all(), name
-        assert_allclose(numbers(result, name, "std_error"), errors, tolerance["std_errors_rel"], err_msg=name)
+        same = [*range(10), 12]  # The quantiles, the mean and the gap.
+        found = numbers(result, name, "std_error")
+        assert_allclose(found[same], errors[same], tolerance["std_errors_rel"], err_msg=name)
 
 
 @pytest.mark.parametrize("correction", ["small_sample", "none"])
@@ -81,7 +83,7 @@ def test_a_weighted_and_clustered_policy_meets_r():
 @pytest.mark.parametrize("weight", [None, "weight"])
 def test_every_question_follows_its_definition(weight):
     def value(model, population):
-        return measures(*pooled(model, population, weight), 2.5)
+        return measures(model, population, weight, 2.5)
 
     raised, treatment = TABLE.with_columns(pl.col("age").clip(35)), DECOMPOSITION | {"kind": "treatment"}
     first, between, last = value(PUBLIC, PUBLIC), value(PUBLIC, PRIVATE), value(PRIVATE, PRIVATE)
@@ -133,8 +135,8 @@ def test_trimming_keeps_the_meaning_of_a_quantile():
         curve(result, "counterfactual").estimate, left_inverse(values, masses, np.array(TAUS) - 0.05)
     )
     share = statistic(result, "share_below[2.5]", "counterfactual")
-    assert share.estimate == pytest.approx(0.05 + masses[values <= 2.5].sum())
-    assert statistic(result, "share_below[-9]", "counterfactual").estimate is None
+    assert share.estimate == pytest.approx(statistics(*whole(PUBLIC, PRIVATE, trimmed=2), 2.5)[-1])
+    assert statistic(result, "share_below[-9]", "counterfactual").estimate == 0
     assert {each.name for each in result.statistics} == {
         "q90_less_q10",
         "share_below[2.5]",
@@ -147,14 +149,6 @@ def test_trimming_keeps_the_meaning_of_a_quantile():
 def test_the_usual_trimming_drops_nothing():
     plain, trimmed = (run(question=POLICY | {"grid_size": 100, "trim": trim}) for trim in (0, 0.005))
     assert (plain.effects, plain.statistics) == (trimmed.effects, trimmed.statistics)
-
-
-def test_a_finer_grid_cuts_less_of_the_variance():
-    results = [run(question=POLICY | {"grid_size": size}, inference=NO_ERRORS) for size in (20, 100, 1000)]
-    variances = [statistic(result, "variance", "fitted").estimate for result in results]
-    assert variances == sorted(variances)
-    assert variances[0] < 0.97 * variances[2]
-    assert variances[2] == pytest.approx(np.log(TABLE["wage"].to_numpy()).var(), rel=0.01)
 
 
 def test_an_offset_moves_with_its_rows_and_with_a_policy():
@@ -191,10 +185,10 @@ def test_every_statistic_states_its_scale():
         )
         assert found.scale == scale
         assert (found.estimate, found.std_error) == pytest.approx((gini.estimate, gini.std_error), rel=1e-3)
-    values, masses = pooled(PUBLIC, PUBLIC)
+    logs = np.log(PUBLIC["wage"].to_numpy())
     of_logs = statistic(run(table, "lwage ~ age + region"), "gini", "fitted[public]")
     assert (of_logs.estimate, of_logs.scale) == (
-        pytest.approx(measures(np.log(values), masses, 0)[7], abs=1e-6),
+        pytest.approx(np.abs(logs - logs[:, None]).mean() / logs.mean() / 2, abs=1e-6),
         "lwage",
     )
 

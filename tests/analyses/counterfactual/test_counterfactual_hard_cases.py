@@ -245,7 +245,8 @@ def test_other_refusals():
         "quantiles": {"start": 0.001, "stop": 0.999, "step": 0.001},
     }
     error = refusal(formula="wage ~ age * C(firm)", limits=Limits(), **large)
-    assert (error.code, error.pointer) == ("max_job_memory_bytes", "/counterfactual/grid_size")
+    assert error.code == "max_job_memory_bytes"
+    assert "a smaller `grid_size`" in error.message
 
 
 def test_predictions_are_refused():
