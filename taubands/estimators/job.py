@@ -1,5 +1,6 @@
 """A job as estimators and analyses see it: what it requires at submission, and what it has in a worker."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -107,6 +108,7 @@ class Job:
     phase: str = "design"
     design: "Design | None" = None
     sampling: "Sampling | None" = None
+    spare_bytes: float = math.inf  # What the memory limit leaves for needs that only the rows can tell.
 
     def begin(self, phase: str) -> "Report":
         """End the current phase, and return the way to report the progress of the next."""

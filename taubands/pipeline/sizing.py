@@ -88,6 +88,12 @@ def fixed_memory(spec: Spec, requirements: Requirements, size: Size) -> int:
     )
 
 
+def spare_memory(spec: Spec, requirements: Requirements, size: Size, limits: Limits) -> float:
+    """What an admitted job leaves of the limit."""
+    rows = rows_memory(spec, requirements, size) / (spec.shards or 1)
+    return limits.max_job_memory_bytes - fixed_memory(spec, requirements, size) - rows
+
+
 def over_limit(
     subject: str, needed: float, limits: Limits, advice: str, pointer: str | None = None
 ) -> LimitError:

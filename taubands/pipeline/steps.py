@@ -14,7 +14,7 @@ from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline import groups, refits, shards
 from taubands.pipeline.jobs import finish, save_job
 from taubands.pipeline.parts import Outcome, Part
-from taubands.pipeline.sizing import Size, count_effects, count_shards
+from taubands.pipeline.sizing import Size, count_effects, count_shards, spare_memory
 from taubands.pipeline.workspace import InProcess
 from taubands.spec import Spec
 
@@ -66,8 +66,10 @@ def _start(spec: Spec, workspace: Workspace) -> Outcome:
     refuse_too_few_rows(n, k, model.missing, model.n_outside)
     quantiles = resolve_quantiles(spec, n, k, requirements.quantiles)
     effects = count_effects(spec, _levels(model)) if spec.effects else 0
-    spec.shards = count_shards(spec, requirements, Size(n, k, len(quantiles), effects), workspace.limits)
-    job = Job(spec, model, workspace, requirements.estimator, clock=started, design=design)
+    size = Size(n, k, len(quantiles), effects)
+    spec.shards = count_shards(spec, requirements, size, workspace.limits)
+    spare = spare_memory(spec, requirements, size, workspace.limits)
+    job = Job(spec, model, workspace, requirements.estimator, clock=started, design=design, spare_bytes=spare)
     if spec.shards is not None:
         save_job(job)
         return shards.coordinate(workspace, 0)

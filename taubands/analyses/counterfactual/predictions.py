@@ -1,5 +1,6 @@
 """The predictions p_ij = x_i'b(u_j) of a population, made a block at a time and never held together."""
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -107,7 +108,7 @@ class Tally(NamedTuple):
     negatives: int
 
     def plus(self, other: "Tally") -> "Tally":
-        return Tally._make(mine + theirs for mine, theirs in zip(self, other, strict=True))
+        return Tally._make(map(operator.add, self, other))
 
 
 class Predictions:
@@ -150,6 +151,6 @@ class Predictions:
             moments[1] += (shares @ np.square(centred, out=centred)).sum()
             below += [(shares @ (values <= limit)).sum() for limit in limits]
             if not measures.rate:
-                negatives += np.count_nonzero(values[shares != 0] < -bins.rounding)
+                negatives += int(np.count_nonzero(values[shares != 0] < -bins.rounding))
         masses, incomes, counts = histogram[:, [_MASS, _INCOME, _COUNT]].T
         return Tally(masses, incomes, counts, below, moments, negatives)
