@@ -193,8 +193,9 @@ class FunctionalUncertainty:
     @cached_property
     def _factors(self) -> dict[tuple[int, int], Floats]:
         """Those of each span of rows that is a model's or a population, by its ends."""
-        spans = {(each.rows.start, each.rows.stop) for each in (*self._models, *self._functionals)}
-        return {ends: self._member_factors(slice(*ends)) for ends in spans}
+        spans = [model.rows for model in self._models] + [each.rows for each in self._functionals]
+        ends = {(span.start, span.stop) for span in spans}
+        return {pair: self._member_factors(slice(*pair)) for pair in ends}
 
     def _add_members(
         self,
