@@ -28,7 +28,7 @@ from taubands.inference.sampling.units import Sampling
 from taubands.inference.sandwich.common import Setting
 from taubands.inference.scores.block import ScoreBlock
 from taubands.inference.scores.by_row import RowScores, StepTotals
-from taubands.inference.small_sample import EffectiveSize, StudentLaw
+from taubands.inference.small_sample import EffectiveSize, StudentLaw, cluster_degrees
 from taubands.solvers.fitted import Fitted
 from taubands.wording import quoted_list
 
@@ -325,10 +325,15 @@ class FunctionalUncertainty:
         for f in range(len(self._functionals)):
             size = self._sizes.take([f])
             windows = windows_for(levels, levels, size.rows.item(), options.bandwidth)
-            size = replace(size, clusters=np.maximum(size.clusters * unspent, 1.0))
-            found.append(
-                StudentLaw.of(size, levels, None if options.method == "bootstrap" else windows).df[:, 0]
+            clusters = np.maximum(size.clusters * unspent, 1.0)
+            if options.method == "bootstrap":
+                # Refits of a coefficient are widened by the clusters' noise, and gain degrees of freedom for
+                # that. Those of a pooled distribution are not, so the gain is taken back.
+                clusters = clusters / cluster_degrees(np.ones(1), None)
+            law = StudentLaw.of(
+                replace(size, clusters=clusters), levels, None if options.method == "bootstrap" else windows
             )
+            found.append(law.df[:, 0])
         return np.array(found)
 
     def warnings(self, taus: Floats, undefined: Mask, redrawn: int) -> list[Notice]:
