@@ -17,6 +17,7 @@ from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, Text, formula_error, label
 from taubands.models.new_rows import as_fitted
 from taubands.tables.info import ColumnType, TableInfo
+from taubands.tables.zones import zone_of
 from taubands.wording import pointer_to, quoted, quoted_list, suggestion
 
 # Text is an expression, or a level that is none. Any level may go through `quote_value`.
@@ -135,7 +136,8 @@ def changed_rows(rows: Rows, changes: list[Change], codes: Mapping[str, Mapping[
     for change in changes:
         with pointing_to(change.pointer):
             values = _values(rows, change, codes.get(change.column))
-            columns[change.column] = as_fitted(values, change.column, change.type, rows)
+            zone = zone_of(rows.columns[change.column].dtype)
+            columns[change.column] = as_fitted(values, change.column, change.type, rows, zone)
     return replace(rows, columns=columns)
 
 
@@ -152,7 +154,8 @@ def _values(rows: Rows, change: Change, codes: Mapping[str, float] | None) -> pl
         message = f"{quoted(label(change.node))} is too large in {rows.name_rows(beyond)}."
         raise row_error(message, "non_finite_value")
     if is_date:
-        return (values * 86_400e6).round().cast(pl.Int64).cast(pl.Datetime("us"))
+        zone = zone_of(rows.columns[change.column].dtype)
+        return (values * 86_400e6).round().cast(pl.Int64).cast(pl.Datetime("us", zone))
     if codes:  # A code without a label stays a number, which `as.numeric` still reads.
         labels = {float(code): text for text, code in codes.items()}
         return values.replace_strict(labels, default=values.cast(pl.String), return_dtype=pl.String)

@@ -19,6 +19,7 @@ from taubands.models.rows import find_gaps, gaps
 from taubands.tables.cells.dates import DURATION, read_any_date
 from taubands.tables.columns import as_number, column_type, level_name
 from taubands.tables.info import ColumnType
+from taubands.tables.zones import in_zone
 from taubands.wording import quoted
 
 
@@ -89,8 +90,10 @@ def _typed_rows(frame: pl.DataFrame, types: Mapping[str, ColumnType], model: Mod
     for name, fitted in types.items():
         if name not in given:
             raise InputError(f"The rows lack the column {quoted(name)}.", "missing_column", "/rows")
+        zone = model.zones.get(name)
         with pointing_to("/rows"):
-            columns[name] = as_fitted(given[name], name, fitted, numbering)
+            columns[name] = as_fitted(given[name], name, fitted, numbering, zone)
+        columns[name] = in_zone(columns[name], zone)
         if fitted == "text" and given[name].dtype.is_numeric():
             _refuse_ambiguous_levels(given[name], name, model, numbering)
     return Rows(columns or {"": pl.Series().clear(frame.height)}, model.learnt, first_row)
@@ -124,10 +127,12 @@ def _refuse_ambiguous_levels(numbers: pl.Series, name: str, model: Model, rows: 
         )
 
 
-def as_fitted(series: pl.Series, name: str, fitted: ColumnType, rows: Rows) -> pl.Series:
+def as_fitted(
+    series: pl.Series, name: str, fitted: ColumnType, rows: Rows, zone: str | None = None
+) -> pl.Series:
     """The values in the type that the model was fitted on. `rows` numbers them in a message."""
     series = series.fill_nan(None) if series.dtype.is_float() else series
-    converted = _convert(series, fitted)
+    converted = _convert(series, fitted, zone)
     if (empty := gaps(converted)) is not None and (failed := empty & series.is_not_null().to_numpy()).any():
         raise row_error(
             f"{quoted(name)} must be of type {'number' if fitted == 'integer' else fitted}, "
@@ -137,7 +142,7 @@ def as_fitted(series: pl.Series, name: str, fitted: ColumnType, rows: Rows) -> p
     return converted
 
 
-def _convert(series: pl.Series, fitted: ColumnType) -> pl.Series:
+def _convert(series: pl.Series, fitted: ColumnType, zone: str | None) -> pl.Series:
     """Null for the values that have no such form."""
     given = column_type(series.dtype)
     if series.dtype in (pl.Null, pl.Duration, pl.Time) and fitted in ("integer", "number"):
@@ -154,6 +159,6 @@ def _convert(series: pl.Series, fitted: ColumnType) -> pl.Series:
         truth = {"true": True, "1": True, "false": False, "0": False}
         return text.str.to_lowercase().replace_strict(truth, default=None, return_dtype=pl.Boolean)
     if fitted in ("date", "datetime"):
-        return read_any_date(text)
+        return read_any_date(text, zone)
     numbers = (series if given == "boolean" else text).cast(pl.Float64, strict=False)
     return numbers.fill_null(DURATION.parse(text)) if numbers.has_nulls() else numbers

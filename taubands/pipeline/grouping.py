@@ -35,6 +35,7 @@ from taubands.result import Record
 from taubands.spec import Spec
 from taubands.tables.columns import column_type, level_name, level_names
 from taubands.tables.info import ColumnType, TableInfo
+from taubands.tables.zones import instants
 from taubands.wording import counted, quoted, suggestion
 
 MAX_GROUPS = 10_000
@@ -160,7 +161,7 @@ class Dealer:
 def take_census(dealer: Dealer) -> Census:
     sizes: Counter[object] = Counter()
     for rows in dealer.batches([dealer.by]):
-        values = rows.to_series().alias("")
+        values = instants(rows.to_series().alias(""))
         distinct, counts = (values.fill_nan(None) if values.dtype.is_float() else values).value_counts()
         sizes.update(dict(zip(distinct, counts, strict=True)))
         _refuse_many(dealer.spec, len(sizes) - (None in sizes))

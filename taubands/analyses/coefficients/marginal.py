@@ -152,7 +152,8 @@ class Averager:
         """A date moves by days."""
         moved = pl.Series(values, nan_to_null=True)
         if self._model.predictors[self._column] in ("date", "datetime"):
-            moved = (moved * 86_400e6).round().cast(pl.Int64).cast(pl.Datetime("us"))
+            zone = self._model.zones.get(self._column)
+            moved = (moved * 86_400e6).round().cast(pl.Int64).cast(pl.Datetime("us", zone))
         return self._encode(replace(rows, columns={**rows.columns, self._column: moved}))
 
     def _difference(self, step: float) -> np.ndarray:

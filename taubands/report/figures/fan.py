@@ -99,7 +99,9 @@ def make_fan(
         levels = level_names(set(sample.columns[column].drop_nulls()), sample.columns[column].dtype)
     is_date = levels is None and types[column] in ("date", "datetime")
     x, seen = _axis(options, levels, sample)
-    values: list[Any] = levels or (_moments(x).to_list() if is_date else x.tolist())
+    values: list[Any] = levels or (
+        _moments(x).dt.replace_time_zone("UTC").to_list() if is_date else x.tolist()
+    )
     wanted = sorted(set(options.quantiles or [document.quantiles[j] for j in positions_of(document, None)]))
     asked = PredictionOptions(quantiles=wanted, bands=[options.band] if options.band else [])
     check_inside(document, wanted)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import cast
 
 import polars as pl
@@ -13,6 +14,7 @@ from taubands.result import ResultDocument
 from taubands.tables.cells.convert import MisfitError, Rule, convert, trimmed, without_markers
 from taubands.tables.cells.evidence import Conventions, Evidence, decide
 from taubands.tables.cells.readings import MARKERS, NUMERIC_MARKERS
+from taubands.tables.cells.zoning import Zoning
 from taubands.tables.columns import column_type, level_name
 from taubands.tables.info import ColumnInfo, ColumnType, DeclaredType, ReadAs, ReadOptions, TableInfo
 from taubands.tables.zones import in_zone
@@ -181,6 +183,7 @@ class CellReader:
         evidence = Evidence(options, self._declared.get(name))
         evidence.add(text)
         rule = decide(name, evidence, Conventions.of([evidence]), ReadAs(format="json"))
+        rule = replace(rule, zoning=Zoning(self.reading.zones.get(name) if rule.zoning.zone else None))
         return rule if rule.reading and not rule.is_empty and are_alike(rule.reading.type, fitted) else None
 
 
