@@ -327,8 +327,7 @@ class FunctionalUncertainty:
             windows = windows_for(levels, levels, size.rows.item(), options.bandwidth)
             clusters = np.maximum(size.clusters * unspent, 1.0)
             if options.method == "bootstrap":
-                # Refits of a coefficient are widened by the clusters' noise, and gain degrees of freedom for
-                # that. Those of a pooled distribution are not, so the gain is taken back.
+                # With the further degrees that a coefficient's refits get, these intervals cover too little.
                 clusters = clusters / cluster_degrees(np.ones(1), None)
             law = StudentLaw.of(
                 replace(size, clusters=clusters), levels, None if options.method == "bootstrap" else windows

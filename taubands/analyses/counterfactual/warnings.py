@@ -97,7 +97,7 @@ def tail_warnings(reported: Reported) -> list[Notice]:
     layout, first = reported.layout, len(reported.study.distributions)
     has_error = np.isfinite(reported.errors[first:, len(layout.taus) :])
     thin = (has_error & (reported.tails.rows[first:] < _FEW_TAIL_ROWS)).any(axis=0)
-    names = [each.name for each, few in zip(layout.statistics, thin, strict=True) if few]
+    names = [each.name for each, few in zip(layout.statistics, np.asarray(thin), strict=True) if few]
     if not names:
         return []
     message = (
