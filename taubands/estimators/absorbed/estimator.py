@@ -69,11 +69,13 @@ class AbsorbedEstimator:
 
     def _refuse_size(self, levels: int, quantiles: int) -> None:
         limit = self._job.workspace.limits.max_job_memory_bytes
-        if (needed := levels * quantiles * (120 if self._options.table else 24)) > limit / 2:
+        # The estimate of the rows' memory has some room for a small table of effects.
+        room = min(limit / 2, max(self._job.spare_bytes, limit / 20))
+        if (needed := levels * quantiles * (120 if self._options.table else 24)) > room:
             raise LimitError(
                 f"The effects of {levels:,} levels at {quantiles:,} quantiles would need {needed / GIB:.2f} "
-                f"GiB, over half of the limit max_job_memory_bytes of {limit / GIB:.2f} GiB. Ask for fewer "
-                f"quantiles{', or for no table' * self._options.table}.",
+                f"GiB, more than is left for them of the limit max_job_memory_bytes of {limit / GIB:.2f} GiB. "
+                f"Ask for fewer quantiles or rows{', or for no table' * self._options.table}.",
                 "max_job_memory_bytes",
                 "/quantiles",
             )
