@@ -25,6 +25,7 @@ from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import MAX_EFFECTS, EffectLike
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
+from taubands.options.sampling import ReplicateWeights, TimeLike
 from taubands.options.tests import JointTestLike
 from taubands.options.tests import TestRequest as TestRequest
 
@@ -175,8 +176,27 @@ class InferenceOptions(Options):
 class Inference(InferenceOptions):
     """How standard errors, bands and tests are computed, and how the rows were sampled."""
 
-    cluster: str | None = Field(None, description="A column whose equal values mark dependent rows.")
+    cluster: str | list[str] | None = Field(
+        None,
+        description="A column whose equal values mark dependent rows, or two such columns that cross, as "
+        "firms and years do.",
+    )
     strata: str | None = Field(None, description="A column of sampling strata; clusters must nest in them.")
+    replicate_weights: ReplicateWeights | None = added("A survey's, in place of its clusters and strata.")
+
+    @model_validator(mode="after")
+    def _one_or_two_clusters(self) -> Self:
+        if isinstance(self.cluster, list):
+            if not 1 <= len(self.cluster) == len(set(self.cluster)) <= 2:
+                raise InputError(
+                    "`cluster` takes one column, or two different ones.", "invalid_field", "/cluster"
+                )
+            self.cluster = self.cluster if len(self.cluster) == 2 else self.cluster[0]
+        return self
+
+    @property
+    def clusters(self) -> list[str]:
+        return [self.cluster] if isinstance(self.cluster, str) else self.cluster or []
 
 
 class Spec(Options):
@@ -191,6 +211,11 @@ class Spec(Options):
         examples=['age >= 25 & region == "south"'],
     )
     by: str | None = added("A column. Each of its values gets a fit of its own, in the result's `groups`.")
+    time: TimeLike | None = added(
+        "The column that orders the rows, or that and a panel's `unit`. Errors then allow serial dependence, and "
+        "formulas may hold `lag`, `lead` and `diff`.",
+        examples=["date"],
+    )
     quantiles: Quantiles | None = Field(
         None, description="A grid or a list. By default a 0.01 grid that stays clear of the sample's tails."
     )
@@ -212,6 +237,7 @@ class Spec(Options):
         max_length=20,
         examples=[[[0.1, 0.9]]],
     )
+    rounded_to: Number | None = added("The response is recorded in steps of this size.", gt=0)
     fixed_effects: FixedEffects | None = added("Options for the effects that the formula absorbs.")
     instruments: Instruments | None = added("Options for the instruments in the formula.")
     censoring: Censoring | None = added("A known limit at which the response is censored.")

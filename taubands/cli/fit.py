@@ -18,6 +18,7 @@ from taubands.cli.values import (
     parse_test,
 )
 from taubands.errors import InputError
+from taubands.options.sampling import ReplicateKind
 from taubands.report.writing.text import printable
 from taubands.spec import SCHEMES, Bandwidth, Correction, InferenceMethod, Method, Scheme, WeightKind
 
@@ -35,19 +36,36 @@ def fit(
     covariate: Annotated[Texts, option(MODEL, "COLUMN", "Taken literally. Repeatable.")] = None,
     subset: Annotated[Text, option(MODEL, "CONDITION", "Only these rows, as in 'age >= 25'.")] = None,
     by: Annotated[Text, option(MODEL, "COLUMN", "One fit for each of its values.")] = None,
+    time: Annotated[
+        Text, option(MODEL, "COLUMN", "Orders the rows: for lags and errors, or --jackknife.")
+    ] = None,
+    unit: Annotated[Text, option(MODEL, "COLUMN", "With --time: the units of a panel.")] = None,
     quantiles: Annotated[
         Text, option(MODEL, "LIST", "0.1,0.5,0.9, or a grid, 0.1:0.9:0.01.", "--quantiles", "-q")
     ] = None,
     method: Annotated[Method | None, choice(MODEL, Method)] = None,
     weights: Annotated[Text, option(MODEL, "COLUMN", "Row weights.")] = None,
+    rounded_to: Annotated[
+        float | None, option(MODEL, "STEP", "The response is recorded in such steps.")
+    ] = None,
     weight_kind: Annotated[WeightKind | None, choice(MODEL, WeightKind)] = None,
     inference: Annotated[InferenceMethod | None, choice(INFERENCE, InferenceMethod)] = None,
     scheme: Annotated[Scheme | None, choice(INFERENCE, Scheme, "How to resample: ")] = None,
     replications: Annotated[Whole, option(INFERENCE, "N", "Bootstrap draws; 1,000 by default.")] = None,
     level: Annotated[float | None, option(INFERENCE, "P", "Of bands; 0.95 by default.")] = None,
     seed: Annotated[Whole, option(INFERENCE, "N", "The same seed gives the same digits.")] = None,
-    cluster: Annotated[Text, option(INFERENCE, "COLUMN", "Equal values mark dependent rows.")] = None,
+    cluster: Annotated[
+        Texts, option(INFERENCE, "COLUMN", "Marks dependent rows. Give two that cross.")
+    ] = None,
     strata: Annotated[Text, option(INFERENCE, "COLUMN", "Sampling strata.")] = None,
+    replicate_weights: Annotated[
+        Texts, option(INFERENCE, "COLUMN", "A survey's. One pattern such as 'repwt*', or repeated.")
+    ] = None,
+    replicate_kind: Annotated[ReplicateKind | None, option(INFERENCE, "KIND", "How it made them.")] = None,
+    rho: Annotated[float | None, option(INFERENCE, "P", "Fay's coefficient.")] = None,
+    replicate_scale: Annotated[
+        float | None, option(INFERENCE, "C", "In place of the kind's multiplier.")
+    ] = None,
     no_robust: Annotated[
         bool, option(INFERENCE, FLAG, "Assume that the model is right, as R does.", "--no-robust")
     ] = False,
@@ -75,7 +93,6 @@ def fit(
         bool, option(MODELS, FLAG, "Keep them, as the table fixed_effects.", "--fixed-effects")
     ] = False,
     jackknife: Annotated[bool, option(MODELS, FLAG, "Correct their bias by halves.", "--jackknife")] = False,
-    time: Annotated[Text, option(MODELS, "COLUMN", "Orders the rows for --jackknife.")] = None,
     robust_quantiles: Annotated[
         Text, option(MODELS, "LIST", "For sets that survive weak instruments; or none.")
     ] = None,
@@ -141,8 +158,11 @@ def fit(
         covariates=covariate,
         subset=subset,
         by=by,
+        # With --jackknife and no --unit, --time only splits the groups.
+        time=None if jackknife and unit is None else given(column=time, unit=unit),
         quantiles=parse_quantiles(quantiles),
         method=method,
+        rounded_to=rounded_to,
         weights=given(column=weights, kind=weight_kind),
         inference=given(
             method=inference,
@@ -152,6 +172,14 @@ def fit(
             seed=seed,
             cluster=cluster,
             strata=strata,
+            replicate_weights=given(
+                columns=replicate_weights[0]
+                if replicate_weights and len(replicate_weights) == 1
+                else replicate_weights,
+                kind=replicate_kind,
+                rho=rho,
+                scale=replicate_scale,
+            ),
             robust=False if no_robust else None,
             bandwidth=bandwidth,
             correction=correction,
@@ -172,7 +200,9 @@ def fit(
             trim=trim,
             logged=logged or None,
         ),
-        fixed_effects=given(table=fixed_effects or None, jackknife=jackknife or None, time=time),
+        fixed_effects=given(
+            table=fixed_effects or None, jackknife=jackknife or None, time=time if jackknife else None
+        ),
         instruments=given(scan=parse_grid(scan, "--scan"))
         | (
             {"robust_quantiles": []}

@@ -32,6 +32,7 @@ from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import Effect
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
+from taubands.options.sampling import Time
 from taubands.options.tests import JointTest
 from taubands.report.archive import read_archive
 from taubands.report.exports import import_covariances, import_draws
@@ -100,6 +101,7 @@ class Client:
         covariates: Sequence[str] | None = None,
         subset: str | None = None,
         by: str | None = None,
+        time: Time | Fields | str | None = None,
         quantiles: QuantilesLike | None = None,
         method: Method | None = None,
         weights: Weights | Fields | None = None,
@@ -108,6 +110,7 @@ class Client:
         joint_tests: Sequence[JointTest | Fields | str] | None = None,
         effects: Sequence[Effect | Fields | str] | None = None,
         trimmed_means: Sequence[Sequence[float]] | None = None,
+        rounded_to: float | None = None,
         fixed_effects: FixedEffects | Fields | None = None,
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,
@@ -219,6 +222,7 @@ class Client:
         covariates: Sequence[str] | None = None,
         subset: str | None = None,
         by: str | None = None,
+        time: Time | Fields | str | None = None,
         quantiles: QuantilesLike | None = None,
         method: Method | None = None,
         weights: Weights | Fields | None = None,
@@ -227,6 +231,7 @@ class Client:
         joint_tests: Sequence[JointTest | Fields | str] | None = None,
         effects: Sequence[Effect | Fields | str] | None = None,
         trimmed_means: Sequence[Sequence[float]] | None = None,
+        rounded_to: float | None = None,
         fixed_effects: FixedEffects | Fields | None = None,
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,

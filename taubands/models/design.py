@@ -31,10 +31,20 @@ class Design:
     X: np.ndarray  # (n, k), C-contiguous float64, in the order of the model's terms.
     y: np.ndarray  # (n,), the response less its offset. No change alters it.
     weights: np.ndarray | None  # (n,), all positive.
-    clusters: pl.Series | None  # (n,), as the table holds them.
-    strata: pl.Series | None
+    sampling: dict[str, pl.Series]  # (n,) each: the model's `sampling_columns`, as the table holds them.
     extras: dict[str, np.ndarray | pl.Series] = field(default_factory=dict)  # (n,) each, by role.
     offset: np.ndarray | None = None  # (n,), after any changes: X b + offset is on the response's scale.
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """A copy of the rows with these numbers."""
+        return Design(
+            self.X[rows],
+            self.y[rows],
+            None if self.weights is None else self.weights[rows],
+            {name: values[rows] for name, values in self.sampling.items()},
+            {role: values[rows] for role, values in self.extras.items()},
+            None if self.offset is None else self.offset[rows],
+        )
 
 
 def build_design(
@@ -58,8 +68,7 @@ def build_design(
         X[:filled],
         _joined([part.y for part in parts]),
         _joined([part.weights for part in parts]),
-        _joined([part.clusters for part in parts]),
-        _joined([part.strata for part in parts]),
+        {name: _joined([part.sampling[name] for part in parts]) for name in model.sampling_columns},
         {role: _joined([part.extras[role] for part in parts]) for role in model.extras},
         _joined([part.offset for part in parts]),
     )
@@ -88,7 +97,7 @@ def _joined(parts: list[Any]) -> Any:
 def _row_filter(model: Model, other_columns: list[str]) -> RowFilter:
     expressions = [model.response_expression, *(variable.expression for variable in model.variables)]
     expressions += [*model.offsets, *(extra.expression for extra in model.extras.values())]
-    sampling = [model.strata, model.cluster, model.weights.column if model.weights else None]
+    sampling = [*model.sampling_columns, model.weights.column if model.weights else None]
     needs = required_values(map(parse_stored, expressions), (name for name in sampling if name is not None))
     subset = None if model.subset is None else parse_stored(model.subset)
     columns = list(dict.fromkeys([*model.columns, *other_columns]))
@@ -126,8 +135,6 @@ def _encode(X: np.ndarray, rows: Rows, changed: Rows, model: Model, pointer: str
             refuse_inestimable(X, changed, model)
             offset = total_offset(changed, model)
     weights = as_floats(rows.columns[model.weights.column]) if model.weights else None
-    clusters, strata = (
-        None if name is None else rows.columns[name] for name in (model.cluster, model.strata)
-    )
+    sampling = {name: rows.columns[name] for name in model.sampling_columns}
     extras = {role: extra_values(rows, extra) for role, extra in model.extras.items()}
-    return Design(X, y, weights, clusters, strata, extras, offset)
+    return Design(X, y, weights, sampling, extras, offset)

@@ -16,8 +16,9 @@ from taubands.models.formula.relations import Relation
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Node, label, spell
 from taubands.models.learning import Passes, learn_variables
-from taubands.models.plan import plan_model, require_numeric_roles
+from taubands.models.plan import plan_model, replicate_columns, require_numeric_roles
 from taubands.models.warnings import offset_warnings, reading_warnings
+from taubands.options.sampling import ReplicateWeights, Time
 from taubands.spec import Spec, Weights
 from taubands.tables.columns import column_type
 from taubands.tables.info import ColumnType, TableInfo
@@ -41,6 +42,10 @@ class Model(BaseModel):
     weights: Weights | None
     cluster: str | None
     strata: str | None
+    crossed_cluster: str | None = Field(None, exclude_if=lambda name: name is None)  # The second of two.
+    time: Time | None = Field(None, exclude_if=lambda time: time is None)
+    # With the names of their columns in place of a pattern.
+    replicate_weights: ReplicateWeights | None = Field(None, exclude_if=lambda weights: weights is None)
     response_expression: str
     intercept: bool
     variables: list[Variable]
@@ -57,6 +62,14 @@ class Model(BaseModel):
     @property
     def predictor_columns(self) -> list[str]:
         return list(self.predictors)
+
+    @property
+    def sampling_columns(self) -> list[str]:
+        """Those that say how the rows were sampled, apart from their weights."""
+        named = [self.strata, self.cluster, self.crossed_cluster]
+        named += [self.time.column, self.time.unit] if self.time else []
+        named += self.replicate_weights.columns if self.replicate_weights else []
+        return [name for name in dict.fromkeys(named) if name is not None]
 
     @property
     def counts_rows(self) -> bool:
@@ -96,6 +109,7 @@ def learn_model(
     def typed(*nodes: Node) -> dict[str, ColumnType]:
         return {name: types[name] for name in names_read(*nodes)}
 
+    clusters, replicates = spec.inference.clusters, spec.inference.replicate_weights
     return Model(
         format=2 if plan.offsets else 1,
         terms=term_names(plan.intercept, plan.blocks, variables),
@@ -109,7 +123,11 @@ def learn_model(
         columns=list(plan.columns),
         predictors=typed(*plan.variables, *plan.offsets),
         weights=spec.weights,
-        cluster=spec.inference.cluster,
+        cluster=clusters[0] if clusters else None,
+        crossed_cluster=clusters[1] if len(clusters) > 1 else None,
+        time=spec.time,
+        replicate_weights=replicates
+        and replicates.model_copy(update={"columns": replicate_columns(spec, types)}),
         strata=spec.inference.strata,
         response_expression=spell(plan.response),
         intercept=plan.intercept,

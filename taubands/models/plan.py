@@ -15,6 +15,7 @@ from taubands.models.formula.parser import parse_formula
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, formula_error, label
 from taubands.models.formula.terms import Expansion, expand_terms, too_wide
+from taubands.options.sampling import REPLICATE_COLUMNS
 from taubands.spec import Spec
 from taubands.tables.info import ROW_NAMES
 from taubands.wording import quoted
@@ -56,13 +57,22 @@ class Plan:
         return width
 
 
-def _design_columns(spec: Spec) -> dict[str, str]:
-    named = {
-        "/inference/strata": spec.inference.strata,
-        "/inference/cluster": spec.inference.cluster,
-        "/weights/column": spec.weights.column if spec.weights else None,
-    }
-    return {name: pointer for pointer, name in named.items() if name is not None}
+def _design_columns(spec: Spec, names: Iterable[str]) -> dict[str, str]:
+    inference, time = spec.inference, spec.time
+    named = [
+        (inference.strata, "/inference/strata"),
+        *((name, "/inference/cluster") for name in inference.clusters),
+        (spec.weights.column if spec.weights else None, "/weights/column"),
+        (time.column if time else None, "/time/column"),
+        (time.unit if time else None, "/time/unit"),
+        *((name, REPLICATE_COLUMNS) for name in replicate_columns(spec, names)),
+    ]
+    return {name: pointer for name, pointer in named if name is not None}
+
+
+def replicate_columns(spec: Spec, names: Iterable[str]) -> list[str]:
+    replicates = spec.inference.replicate_weights
+    return replicates.among(names, spec.weights.column) if replicates and spec.weights else []
 
 
 def _from_formula(
@@ -104,7 +114,7 @@ def plan_model(
 ) -> Plan:
     beside = {role: (extra, check_extra(extra, schema, limits)) for role, extra in extras.items()}
     condition = None if subset is None else check_subset(subset, schema, limits)
-    sampling = _design_columns(spec)
+    sampling = _design_columns(spec, schema.types)
     if spec.response is None:
         taken = names_read(
             *(node for extra, node in beside.values() if extra.kind == "label" or extra.is_limit)

@@ -22,9 +22,9 @@ def check_job(spec: Spec, info: TableInfo, limits: Limits) -> int | None:
         check(outline, info, limits)
     for pointer, column in named_variables(spec).items():
         require_predictor(column, outline.predictors, pointer)
-    cluster = spec.inference.cluster
-    if cluster is not None and Described(requirements.spec, outline, info, limits).has_one_level(cluster):
-        raise one_cluster("a fit")
+    for cluster in spec.inference.clusters:
+        if Described(requirements.spec, outline, info, limits).has_one_level(cluster):
+            raise one_cluster("a fit")
     rows = outline.rows
     refuse_too_few_rows(rows, outline.width, outline.missing)
     quantiles = resolve_quantiles(spec, rows, outline.width, requirements.quantiles)

@@ -14,6 +14,7 @@ from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import Effect
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
+from taubands.options.sampling import Time
 from taubands.options.tests import JointTest
 from taubands.pipeline.checks import check_job
 from taubands.pipeline.steps import run_part
@@ -52,6 +53,7 @@ def run(
     covariates: Sequence[str] | None = None,
     subset: str | None = None,
     by: str | None = None,
+    time: Time | Fields | str | None = None,
     quantiles: QuantilesLike | None = None,
     method: Method | None = None,
     weights: Weights | Fields | None = None,
@@ -60,6 +62,7 @@ def run(
     joint_tests: Sequence[JointTest | Fields | str] | None = None,
     effects: Sequence[Effect | Fields | str] | None = None,
     trimmed_means: Sequence[Sequence[float]] | None = None,
+    rounded_to: float | None = None,
     fixed_effects: FixedEffects | Fields | None = None,
     instruments: Instruments | Fields | None = None,
     censoring: Censoring | Fields | None = None,

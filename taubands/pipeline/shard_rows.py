@@ -90,8 +90,8 @@ class TableShard(Shard, ScoreBlock):
 
     @property
     def labels(self) -> pl.Series:
-        assert self._design.clusters is not None
-        return plain_labels(self._design.clusters)
+        assert self.job.model.cluster is not None
+        return plain_labels(self._design.sampling[self.job.model.cluster])
 
     @cached_property
     def sampling(self) -> Sampling:  # type: ignore[override]

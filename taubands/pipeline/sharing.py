@@ -57,7 +57,7 @@ def encode_together(
         place: Encoded(
             requirements,
             model.model_copy(update={"n_rows": end - start, "n_obs": end - start}),
-            _cut(design, start, end),
+            design.take(np.arange(start, end)),
         )
         for place, start, end in zip(places, [0, *ends], ends, strict=False)
     }
@@ -80,16 +80,3 @@ def _alike(table: pl.LazyFrame, model: Model, sizes: np.ndarray) -> np.ndarray:
         counts = np.bincount(owners * len(levels) + codes, minlength=len(sizes) * len(levels))
         alike &= counts.reshape(len(sizes), -1).min(axis=1) >= 2
     return np.asarray(alike)
-
-
-def _cut(design: Design, start: int, end: int) -> Design:
-    rows = slice(start, end)
-    return Design(
-        design.X[rows].copy(),
-        design.y[rows].copy(),
-        None if design.weights is None else design.weights[rows].copy(),
-        None if design.clusters is None else design.clusters[rows],
-        None if design.strata is None else design.strata[rows],
-        {role: values[rows] for role, values in design.extras.items()},
-        None if design.offset is None else design.offset[rows],
-    )

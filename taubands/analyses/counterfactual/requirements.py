@@ -132,7 +132,7 @@ def _check_groups(spec: Spec, options: Counterfactual, group: str, described: De
         raise not_two_groups(options, count, found)
     if column.levels and options.reference is not None:
         place_of_reference(options, column.levels, column.codes)
-    if spec.inference.cluster == group:
+    if group in spec.inference.clusters:
         raise one_cluster("each group")
 
 

@@ -137,10 +137,8 @@ def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[D
     reference = next(value for value in values if level_name(value) == levels[first])
     is_reference = (labels == reference).to_numpy()
     order, size = np.argsort(~is_reference, kind="stable"), int(is_reference.sum())
-    columns = ("X", "y", "weights", "clusters", "strata", "offset")
-    ordered = {key: found[order] for key in columns if (found := getattr(design, key)) is not None}
     groups = [Group(levels[first], slice(0, size)), Group(levels[1 - first], slice(size, len(order)))]
-    return replace(design, extras={}, **ordered), groups
+    return replace(design, extras={}).take(order), groups
 
 
 def _refuse_thin_group(group: Group, width: int, sampling: Sampling) -> None:

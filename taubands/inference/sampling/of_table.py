@@ -11,6 +11,6 @@ from taubands.tables.labels import numbered
 
 def sampling_of(design: Design, model: Model) -> Sampling:
     w = np.ones(len(design.y)) if design.weights is None else design.weights
-    clusters = None if design.clusters is None else numbered(design.clusters)[0]
-    strata, names = (None, ()) if design.strata is None else numbered(design.strata)
+    clusters = None if model.cluster is None else numbered(design.sampling[model.cluster])[0]
+    strata, names = (None, ()) if model.strata is None else numbered(design.sampling[model.strata])
     return describe_sampling(w, model.counts_rows, clusters, strata, None, [str(name) for name in names])
