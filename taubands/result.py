@@ -120,6 +120,9 @@ class Diagnostics(Record):
     )
     correction: Correction | None = added("The correction of the errors and bands. Absent means `none`.")
     n_clusters: int | None = Field(None, description="The number of clusters.")
+    independent_pieces: int | None = added(
+        "With `time`, two clusters or replicate weights: the independent pieces that the errors rest on."
+    )
     redrawn_replicates: int | None = Field(None, description="Resamples drawn again because they lost rank.")
     shard_rounds: int | None = Field(None, description="For a sharded job: the rounds of work that it took.")
     shard_bytes: int | None = Field(None, description="For a sharded job: the bytes sent to and from shards.")

@@ -212,8 +212,8 @@ class Spec(Options):
     )
     by: str | None = added("A column. Each of its values gets a fit of its own, in the result's `groups`.")
     time: TimeLike | None = added(
-        "The column that orders the rows, or that and a panel's `unit`. Errors then allow serial dependence, and "
-        "formulas may hold `lag`, `lead` and `diff`.",
+        "The column that orders the rows, or that and a panel's `unit`. Errors then allow serial dependence, "
+        "and formulas may hold `lag`, `lead` and `diff`.",
         examples=["date"],
     )
     quantiles: Quantiles | None = Field(
@@ -281,6 +281,7 @@ class Spec(Options):
             )
         except InputError as error:
             raise InputError(error.message, error.code, f"/inference{error.pointer}") from None
+        self._check_dependence()
         if self.by is not None and self.shards is not None:
             raise conflict("`by` cannot go with `shards`: the groups are what the workers share.", "shards")
         for number, (start, stop) in enumerate(self.trimmed_means or ()):
@@ -297,6 +298,45 @@ class Spec(Options):
             field = "tests" if self.tests else "joint_tests"
             raise conflict("Tests need draws: use the inference method `score` or `bootstrap`.", field)
         return self
+
+    @property
+    def dependence(self) -> dict[str, str]:
+        """The options in use under which not even clusters are independent, by their fields."""
+        inference = self.inference
+        used = {
+            "time": ("`time`", self.time),
+            "inference/cluster": ("a second `cluster`", len(inference.clusters) > 1),
+            "inference/replicate_weights": ("`replicate_weights`", inference.replicate_weights),
+        }
+        return {field: name for field, (name, is_used) in used.items() if is_used}
+
+    def _check_dependence(self) -> None:
+        inference, replicates = self.inference, self.inference.replicate_weights
+        for field, name in self.dependence.items():
+            others = {
+                other: "each describes the whole sampling design"
+                for other in self.dependence.values()
+                if other != name
+            }
+            against = {
+                "`strata`": inference.strata and "each describes the whole sampling design",
+                "`cluster`": replicates
+                and inference.cluster
+                and "the weights already allow for the clusters",
+                "`method: iid`": inference.method == "iid" and "that assumes independent rows",
+                "`robust: false`": not inference.robust and "that assumes independent rows",
+                f"`scheme: {inference.scheme}`": inference.scheme in ("multinomial", "subsample")
+                and "that draws independent units",
+                "`method: bootstrap`": replicates
+                and inference.method == "bootstrap"
+                and "the weights are the resamples",
+                "`method: none`": not self.time and inference.method == "none" and "that computes no errors",
+            }
+            for other, reason in (others | against).items():
+                if reason:
+                    raise conflict(f"{name[0].upper()}{name[1:]} cannot go with {other}: {reason}.", field)
+        if replicates and (self.weights is None or self.weights.kind != "sampling"):
+            raise conflict("`replicate_weights` need the full sample's sampling `weights`.", "weights")
 
 
 def explain(problem: Mapping[str, Any]) -> InputError:

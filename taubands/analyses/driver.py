@@ -6,12 +6,14 @@ import numpy as np
 
 from taubands.analyses.planning import analysis_for
 from taubands.analyses.protocol import Analysis, Findings
+from taubands.analyses.serial import serial_warnings
 from taubands.compute.bundles import Arrays
 from taubands.compute.progress import Progress
 from taubands.compute.threads import threads_for
 from taubands.estimators.common import setting_of
 from taubands.estimators.job import Job
 from taubands.inference.sampling.resampling import Resampler
+from taubands.inference.warnings import thresholds_for
 from taubands.solvers.refit import Refits
 
 
@@ -22,6 +24,9 @@ class Driver:
         self._job = job
         self._analysis: Analysis = resolve_name(f"taubands.analyses.{analysis_for(job.spec).home}")(job)
         self.taus = self._analysis.taus
+        is_learning = job.sampling and job.sampling.learns_from_signs and job.spec.inference.method != "none"
+        if job.sampling and is_learning and (signs := self._analysis.signs(in_table_order=False)) is not None:
+            job.sampling = job.sampling.tuned_to(signs)
 
     @property
     def refit_seconds(self) -> float | None:
@@ -45,4 +50,11 @@ class Driver:
         diagnostics.correction = "small_sample" if setting.options.corrected else None
         diagnostics.n_clusters = setting.sampling.n_clusters
         diagnostics.redrawn_replicates = refits.redrawn if refits else None
+        if setting.options.method != "none":
+            diagnostics.independent_pieces = setting.sampling.pieces
+            findings.warnings.extend(setting.sampling.warnings(thresholds_for(setting.options).clusters))
+            if setting.sampling.has_independent_rows:
+                findings.warnings.extend(
+                    serial_warnings(job, lambda: self._analysis.signs(in_table_order=True))
+                )
         return findings

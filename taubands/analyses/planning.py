@@ -1,7 +1,7 @@
 """The table of analyses, and what a job requires under its analysis and estimator. It loads no kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import polars as pl
@@ -9,6 +9,7 @@ import polars as pl
 from taubands.analyses.coefficients import requirements as coefficients
 from taubands.analyses.counterfactual import predict as counterfactual_predict
 from taubands.analyses.counterfactual import requirements as counterfactual
+from taubands.errors import InputError
 from taubands.estimators.absorbed.dummies.route import Route
 from taubands.estimators.job import Requirements
 from taubands.estimators.protocol import Adjustment
@@ -16,9 +17,14 @@ from taubands.estimators.table import Adjust, Capabilities, Entry, estimator_for
 from taubands.limits import Limits
 from taubands.models.model import Model, learn_model
 from taubands.models.outline import Outline, outline_model
+from taubands.models.plan import replicate_columns
+from taubands.options.sampling import REPLICATE_COLUMNS
 from taubands.result import ResultDocument
 from taubands.spec import Method, Spec
 from taubands.tables.info import TableInfo
+from taubands.wording import quoted
+
+_REPLICATE_BYTES = 20  # for each row and replicate weight: as it is read, and as the design holds it
 
 
 @dataclass(frozen=True)
@@ -61,17 +67,30 @@ def analysis_for(spec: Spec) -> AnalysisEntry:
     return COUNTERFACTUAL if spec.counterfactual else COEFFICIENTS
 
 
-def _requirements(spec: Spec, limits: Limits) -> Requirements:
+def _requirements(spec: Spec, info: TableInfo | None, limits: Limits) -> Requirements:
     estimator, analysis = estimator_for(spec, limits), analysis_for(spec)
     estimator.capabilities.refuse_others(spec)
     if analysis.capabilities:
         analysis.capabilities.refuse_others(spec)
-    return analysis.requirements(spec, estimator.requirements(spec))
+    required = analysis.requirements(spec, estimator.requirements(spec))
+    return replace(required, row_bytes=required.row_bytes + _REPLICATE_BYTES * _count_replicates(spec, info))
+
+
+def _count_replicates(spec: Spec, info: TableInfo | None) -> int:
+    """Raises InputError if they are not numbers."""
+    if info is None or spec.inference.replicate_weights is None:
+        return 0
+    types = {column.name: column.type for column in info.columns}
+    for name in (columns := replicate_columns(spec, types)):
+        if types.get(name, "number") not in ("integer", "number"):
+            message = f"The replicate weights in {quoted(name)} are not numbers."
+            raise InputError(message, "invalid_weights", REPLICATE_COLUMNS)
+    return len(columns)
 
 
 def outline_job(spec: Spec, info: TableInfo, limits: Limits) -> tuple[Requirements, Outline]:
     """Raises InputError for what the job cannot have. It reads no row."""
-    required = _requirements(spec, limits)
+    required = _requirements(spec, info, limits)
     route = Route(required, info, limits)
     with route.limits() as allowed:
         outline = outline_model(required.spec, info, allowed, extras=required.extras, subset=spec.subset)
@@ -81,7 +100,7 @@ def outline_job(spec: Spec, info: TableInfo, limits: Limits) -> tuple[Requiremen
 def learn_job(
     spec: Spec, frame: pl.LazyFrame, info: TableInfo | None, limits: Limits
 ) -> tuple[Requirements, Model]:
-    required = _requirements(spec, limits)
+    required = _requirements(spec, info, limits)
     route = Route(required, info, limits)
     with route.limits() as allowed:
         model = learn_model(

@@ -54,6 +54,9 @@ class Analysis(Protocol):
     def refit_seconds(self) -> float | None:
         """A rough time for one replicate; None if there are no errors to be had."""
 
+    def signs(self, in_table_order: bool) -> Floats | None:
+        """psi (n, m) at a few quantiles, for the rows in use or as the design has them. None if unknown."""
+
     def state(self) -> Arrays:
         """With the same rows, this makes the fit again at no cost."""
 

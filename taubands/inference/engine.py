@@ -21,6 +21,7 @@ from taubands.inference.bands import Bands
 from taubands.inference.curves import Curves, standard_deviation, standard_errors
 from taubands.inference.fit import Equations, Fit
 from taubands.inference.influence import influence_variances
+from taubands.inference.sampling.rescaling import match_covariances, with_errors
 from taubands.inference.sandwich.by_row import RowSandwich
 from taubands.inference.sandwich.common import Sandwich, Setting, Variation
 from taubands.inference.sandwich.dense import DenseSandwich
@@ -59,7 +60,11 @@ class Uncertainty:
             unknown = np.full((len(fit.taus), fit.width, options.replications or fit.width), np.nan)
             return Variation(deviations=unknown) if options.replications else Variation(covariances=unknown)
         if self._refits is None:
-            return self._sandwich.variation(not fit.paired and self._term_sizes.rows.min() >= _POOLED_ROWS)
+            found = self._sandwich.variation(not fit.paired and self._term_sizes.rows.min() >= _POOLED_ROWS)
+            if self._setting.sampling.overdraws and found.deviations is not None:
+                assert found.covariances is not None
+                match_covariances(found.deviations, found.covariances)
+            return found
         deviations = self._refits.deviations[:, :, : fit.width].transpose(1, 2, 0)
         # Where more refits are missing than an interval may leave out, it has no end.
         hopeless = self._failed_shares > 1 - options.level
@@ -155,6 +160,9 @@ class Uncertainty:
         if first.errors is not None:
             errors = self._difference_errors(other, term) if self._is_measurable else first.errors
             curves = replace(curves, errors=errors)
+            if self._setting.sampling.overdraws and curves.deviations is not None:
+                drawn = with_errors(curves.deviations.transpose(1, 2, 0), errors)
+                curves = replace(curves, deviations=drawn.transpose(2, 0, 1))
         if own_errors is None:
             return curves
         law = first.law and replace(first.law, asymmetry=np.zeros(first.estimates.shape))

@@ -59,6 +59,12 @@ def psi_of(taus: Floats | float, residuals: Floats, roundings: Floats | float, h
     return np.asarray(psi + 0.5 * (np.abs(residuals) <= roundings) if halves else psi)
 
 
+def spread_places(count: int) -> Integers:
+    """Up to five of that many places, from the middles of equal runs."""
+    some = min(count, 5)
+    return (2 * np.arange(some) + 1) * count // (2 * some)
+
+
 @dataclass(frozen=True)
 class Equations:
     """Those of `planes` (J, k), in the rows and working columns of a `plain` fit. A plane may be NaN.
@@ -92,6 +98,10 @@ class Equations:
         if self.instruments is None:
             return X
         return np.hstack([X[:, : X.shape[1] - self.instruments.shape[1]], self.instruments])
+
+    def signs(self, places: Integers) -> Floats:
+        """psi (n, m) at the quantiles with these places."""
+        return np.column_stack([self.residuals(j).psi for j in places])
 
     def residuals(self, j: int) -> QuantileResiduals:
         sample = self.plain.sample
@@ -201,6 +211,20 @@ class Fit:
             refit_failure=refit_failure,
             paired=paired,
         )
+
+    def signs(self) -> Floats | None:
+        """psi (n, m) at a few quantiles across the grid; None if the rows are not here."""
+        equations, solved = self.equations, np.flatnonzero(self.solved)
+        if equations is None or not len(solved):
+            return None
+        places = solved[spread_places(len(solved))]
+        if isinstance(equations, Equations):
+            return None if equations.shards else equations.signs(places)
+        whole = equations[0]
+        signs = np.zeros((len(whole.rows), len(places)))
+        for column, j in enumerate(places):
+            signs[whole.rows, column] = psi_of(self.taus[j], whole.residuals(j), 0.0, halves=True)
+        return signs
 
     @property
     def width(self) -> int:

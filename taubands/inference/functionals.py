@@ -24,6 +24,7 @@ from taubands.inference.fit import Equations
 from taubands.inference.influence import influence_covariance, influence_draws, influence_variances
 from taubands.inference.multipliers import gaussian_draws
 from taubands.inference.refits import powell_inverses
+from taubands.inference.sampling.rescaling import with_errors
 from taubands.inference.sampling.units import Sampling
 from taubands.inference.sandwich.common import Setting
 from taubands.inference.scores.block import ScoreBlock
@@ -280,7 +281,8 @@ class FunctionalUncertainty:
         options, sampling, progress = self._setting.options, self._setting.sampling, self._setting.progress
         influence = self._influence(derivatives, direct)
         size = len(derivatives) * derivatives[0].slopes.shape[2]
-        if options.replications is None:
+
+        def exact_errors() -> Floats:
             shape = report(np.zeros((size, 1))).shape[:-1]
             variances = influence_variances(
                 lambda rows: report(influence(rows).T).reshape(-1, len(rows)).T,
@@ -288,7 +290,15 @@ class FunctionalUncertainty:
                 sampling,
                 progress,
             )
-            return None, np.sqrt(np.maximum(variances, 0)).reshape(shape)
+            return np.asarray(np.sqrt(np.maximum(variances, 0)).reshape(shape))
+
+        if options.replications is None:
+            return None, exact_errors()
+        if sampling.overdraws:
+            exact = exact_errors()
+            drawn = report(influence_draws(influence, size, sampling, options, progress))
+            progress.advance(options.replications)
+            return with_errors(drawn, exact), exact
         errors = None
         if options.scheme == "gaussian" and size <= _MOST_COVARIANCE:
             covariance = influence_covariance(influence, size, sampling, progress)

@@ -84,7 +84,7 @@ def influence_draws(
     """Deviations (m, B) by the options' scheme. Few Gaussian ones come from their covariance."""
     scheme = options.scheme or "wild"
     count = options.replications or 0
-    if scheme == "gaussian" and m < 2 * min(count, sampling.n_units):
+    if scheme == "gaussian" and m < 2 * min(count, sampling.reduced.n_units) and not sampling.overdraws:
         return gaussian_draws(influence_covariance(influence, m, sampling, progress), options.seed, count)
     draws = np.zeros((m, count))
     for multipliers in Multipliers.in_batches(sampling, scheme, options.seed, count):

@@ -88,9 +88,11 @@ def independent_multipliers(scheme: str, seed: int, units: Integers, draws: rang
 class Multipliers:
     """Those of a sampling design, for some `draws`.
 
-    They are `stored` (units, draws) if one unit's depends on the others', and else made as they are needed.
+    If one unit's depends on the others', they are `stored` (units, draws), for the units that the design's
+    `reduce` gives. Otherwise they are made as they are needed.
     """
 
+    sampling: Sampling
     scheme: str
     seed: int
     draws: range
@@ -100,12 +102,14 @@ class Multipliers:
     def in_batches(cls, sampling: Sampling, scheme: str, seed: int, count: int) -> Iterator["Multipliers"]:
         """All `count` draws: at once, or as many at a time as can be stored."""
         if sampling.has_independent_units and scheme != "multinomial":
-            yield cls(scheme, seed, range(count))
+            yield cls(sampling, scheme, seed, range(count))
             return
-        width = max(_STORED_MULTIPLIERS // sampling.n_units // 4 * 4, 4)
+        width = max(_STORED_MULTIPLIERS // sampling.reduced.n_units // 4 * 4, 4)
         for first in range(0, count, width):
             draws = range(first, min(first + width, count))
-            yield cls(scheme, seed, draws, _stored_multipliers(sampling, scheme, seed, draws))
+            yield cls(
+                sampling, scheme, seed, draws, _stored_multipliers(sampling.reduced, scheme, seed, draws)
+            )
 
     def add(self, units: Integers, scores: np.ndarray, sums: Floats) -> None:
         """Add e times `scores` (units, m) to this batch's columns of `sums` (m, B).
@@ -113,6 +117,7 @@ class Multipliers:
         Scores in single precision are multiplied in it, which is twice as fast and as exact as e is.
         """
         if self.stored is not None:
+            units, scores = self.sampling.reduce(units, scores)
             chosen = self.stored[units].astype(scores.dtype, copy=False)
             sums[:, self.draws.start : self.draws.stop] += scores.T @ chosen
         elif scores.shape[1] <= _WIDE_SCORES and scores.dtype == np.float64:

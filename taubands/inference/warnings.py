@@ -55,6 +55,10 @@ class SampleSize:
     name: str | None = None
 
 
+def thresholds_for(options: InferenceOptions) -> Thresholds:
+    return _CORRECTED[options.method] if options.corrected else _UNCORRECTED
+
+
 def inference_warnings(
     options: InferenceOptions,
     taus: Floats,
@@ -66,7 +70,7 @@ def inference_warnings(
     least: Thresholds | None = None,
 ) -> list[Notice]:
     """`size` is that of the estimates, if they have errors. `undefined` (J,) marks null errors."""
-    least = least or (_CORRECTED[options.method] if options.corrected else _UNCORRECTED)
+    least = least or thresholds_for(options)
     found = [warning for sample in samples for warning in _too_few_rows(sample)]
     if not found:
         tails = np.minimum(taus, 1 - taus)

@@ -8,7 +8,7 @@ from taubands.errors import InputError, LimitError
 from taubands.estimators.job import Kind, Requirements
 from taubands.limits import GIB, Limits
 from taubands.options.effects import MAX_EFFECTS
-from taubands.spec import Inference, Spec
+from taubands.spec import Spec
 from taubands.tables.info import TableInfo
 
 _BASE_MEMORY = 400 * 2**20  # the interpreter, the libraries and the compiled kernels
@@ -22,7 +22,7 @@ _MOST_BLOCKS = 512
 SHARDED_OPTIONS = (
     "Shards support a plain regression by the methods `exact` and `onestep`, with the inference methods "
     "`kernel`, `none` and `score` (schemes `wild`, `gaussian` and `exponential`), with "
-    "weights and clusters but without strata."
+    "weights and one `cluster`, but without `strata`, `time` or `replicate_weights`."
 )
 
 
@@ -53,7 +53,13 @@ def _row_memory(spec: Spec, k: int) -> int:
     """The design, a recoded copy, the screen, and the vectors of length n."""
     holds_all_rows = spec.method in ("simplex", "interior_point") or k > 60
     by_unit = spec.inference.cluster is not None or spec.inference.strata is not None
-    return 20 * k + 130 + (16 * k + 100) * holds_all_rows + 16 * k * by_unit
+    return (
+        20 * k
+        + 130
+        + (16 * k + 100) * holds_all_rows
+        + 16 * k * by_unit
+        + (16 * k + 150) * bool(spec.dependence)
+    )
 
 
 def _dense(requirements: Requirements, size: Size) -> Size:
@@ -116,8 +122,11 @@ def smaller_job(spec: Spec, limits: Limits) -> str:
     )
 
 
-def _inference_against_shards(inference: Inference) -> str | None:
+def _inference_against_shards(spec: Spec) -> str | None:
     """Points to an option whose sums do not add over shards."""
+    if spec.dependence:
+        return f"/{next(iter(spec.dependence))}"
+    inference = spec.inference
     conflicts = {
         "method": inference.method not in ("kernel", "score", "none"),
         "scheme": inference.scheme == "multinomial",
@@ -128,7 +137,7 @@ def _inference_against_shards(inference: Inference) -> str | None:
 
 def count_shards(spec: Spec, requirements: Requirements, size: Size, limits: Limits) -> int | None:
     """The shards to use, or None to fit in one piece. Refuses a job that would not fit a worker."""
-    against_shards = requirements.against_shards or _inference_against_shards(spec.inference)
+    against_shards = requirements.against_shards or _inference_against_shards(spec)
     if spec.shards is not None and against_shards:
         raise InputError(SHARDED_OPTIONS, "unsupported_with_shards", against_shards)
     fixed, rows = fixed_memory(spec, requirements, size), rows_memory(spec, requirements, size)

@@ -45,6 +45,8 @@ DESIGNS = {
         {"cluster": "town", "strata": "land"},
         {"column": "n", "kind": "frequency"},
     ),
+    "panel": ({"time": {"column": "week", "unit": "town"}}, None),
+    "replicates": ({"replicate_weights": {"columns": "rep*", "kind": "bootstrap"}}, {"column": "weight"}),
 }
 # No group's size times one of these is a whole number, so optima are unique.
 QUANTILES = (0.313, 0.507, 0.771)
@@ -57,9 +59,9 @@ def make_table():
     y = 1 + x + 0.5 * level + 0.2 * (row % 3) + error
     columns = {"y": y, "x": x, "z": z, "copy": x, "g": np.array(list("abc"))[level], "firm": row % 3}
     columns |= {"seen": np.maximum(y, -1), "floor": np.full(len(row), -1.0), "town": town, "land": town % 2}
-    return pl.DataFrame(
-        columns | {"weight": rng.uniform(0.5, 2, len(row)), "n": rng.integers(1, 4, len(row))}
-    )
+    columns |= {"weight": rng.uniform(0.5, 2, len(row)), "n": rng.integers(1, 4, len(row)), "week": row // 7}
+    replicates = columns["weight"] * rng.exponential(size=(12, len(row)))
+    return pl.DataFrame(columns | {f"rep{r}": weights for r, weights in enumerate(replicates)})
 
 
 TABLE = make_table()
@@ -68,7 +70,17 @@ NEVER_CENSORED = TABLE.with_columns(floor=-1e3)
 
 def run(estimator, method, design, table=TABLE, formula=None, **fields):
     case, (sampling, weights) = ESTIMATORS[estimator], DESIGNS[design]
-    job = {"quantiles": QUANTILES, "inference": METHODS[method] | sampling, "weights": weights}
+    if method == "bootstrap" and design == "replicates":
+        pytest.skip("Replicate weights refuse refits.")
+    inference = METHODS[method] | sampling
+    if design in ("panel", "replicates") and inference.get("scheme") == "multinomial":
+        inference["scheme"] = "exponential"
+    job = {
+        "quantiles": QUANTILES,
+        "time": inference.pop("time", None),
+        "inference": inference,
+        "weights": weights,
+    }
     return taubands.run(table, formula or case.formula.format(g="g"), **job | case.fields | fields)
 
 
@@ -183,7 +195,7 @@ class TestTheSandwich:
 
 @every_estimator
 @pytest.mark.parametrize("method", ["score", "kernel", "kernel, uncorrected"])
-@pytest.mark.parametrize("design", ["rows", "clusters", "weighted strata"])
+@pytest.mark.parametrize("design", ["rows", "clusters", "weighted strata", "panel"])
 def test_frequency_weights_are_repeated_rows(estimator, method, design):
     counted = run(estimator, method, design, weights={"column": "n", "kind": "frequency"})
     rows = TABLE[np.repeat(np.arange(TABLE.height), TABLE["n"])]

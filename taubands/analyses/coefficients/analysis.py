@@ -61,6 +61,9 @@ class Coefficients:
         has_errors = self._fit.equations is not None and self._fit.has_spare_rows
         return self._estimator.refit_seconds if has_errors else None
 
+    def signs(self, in_table_order: bool) -> Floats | None:
+        return self._fit.signs()
+
     def state(self) -> Arrays:
         return self._estimator.state()
 

@@ -29,6 +29,7 @@ from taubands.errors import InputError
 from taubands.estimators.inputs import resolve_quantiles
 from taubands.estimators.job import Job
 from taubands.inference.density.by_row import effective_count
+from taubands.inference.fit import Equations, spread_places
 from taubands.inference.functionals import Functional, FunctionalUncertainty, Model, Tails
 from taubands.inference.sandwich.common import Setting
 from taubands.result import Diagnostics
@@ -71,6 +72,11 @@ class CounterfactualAnalysis:
             lambda completed, total: report(number * J + completed, len(study.groups) * J),
             state and {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)},
         )
+
+    def signs(self, in_table_order: bool) -> Floats:
+        places = spread_places(len(self._us))
+        signs = np.vstack([Equations(fit, fit.planes).signs(places) for fit in self._fits])
+        return signs[np.argsort(self._study.order)] if in_table_order else signs
 
     def state(self) -> Arrays:
         return {f"{g}.{key}": value for g, fit in enumerate(self._fits) for key, value in fit.state().items()}

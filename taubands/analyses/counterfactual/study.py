@@ -17,7 +17,7 @@ from taubands.analyses.counterfactual.requirements import (
 )
 from taubands.analyses.counterfactual.whole import Whole
 from taubands.analyses.described import one_cluster
-from taubands.compute.kernels import Floats
+from taubands.compute.kernels import Floats, Integers
 from taubands.compute.progress import Progress
 from taubands.errors import InputError
 from taubands.estimators.job import Job
@@ -66,6 +66,7 @@ class Study:
     groups: list[Group]
     distributions: list[Distribution]
     effects: dict[str, tuple[int, int]]
+    order: Integers  # Each row's place among the rows in use, as the table has them.
 
     def fitted(self, group: int) -> int:
         """The place of a group's own distribution: the reference's is the first, and the other's the last."""
@@ -97,9 +98,10 @@ class Study:
 
 def lay_out(job: Job, options: Counterfactual) -> Study:
     design = build_design(job.workspace.scan(), job.model)
-    groups = [Group(None, slice(0, len(design.y)))]
+    order, groups = np.arange(len(design.y)), [Group(None, slice(0, len(design.y)))]
     if options.group is not None:
-        design, groups = _in_groups(design, job.model, options)
+        order, groups = _in_groups(design, job.model, options)
+        design = replace(design, extras={}).take(order)
     w = np.ones(len(design.y)) if design.weights is None else design.weights
     job.sampling = sampling_of(design, job.model)
     for group in groups:
@@ -122,10 +124,10 @@ def lay_out(job: Job, options: Counterfactual) -> Study:
         distributions = [fitted[0], Distribution("counterfactual", 0, own[1], str(groups[1])), fitted[1]]
         pairs = [(2, 0), (1, 0), (2, 1)] if options.kind == "decomposition" else [(2, 1)]
     effects = dict(zip(EFFECTS[options.kind], pairs, strict=True))
-    return Study(design.X, design.y, design.offset, w, groups, distributions, effects)
+    return Study(design.X, design.y, design.offset, w, groups, distributions, effects, order)
 
 
-def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[Design, list[Group]]:
+def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[Integers, list[Group]]:
     labels = design.extras["group"]
     assert isinstance(labels, pl.Series)
     values = labels.unique().to_list()
@@ -138,7 +140,7 @@ def _in_groups(design: Design, model: Model, options: Counterfactual) -> tuple[D
     is_reference = (labels == reference).to_numpy()
     order, size = np.argsort(~is_reference, kind="stable"), int(is_reference.sum())
     groups = [Group(levels[first], slice(0, size)), Group(levels[1 - first], slice(size, len(order)))]
-    return replace(design, extras={}).take(order), groups
+    return order, groups
 
 
 def _refuse_thin_group(group: Group, width: int, sampling: Sampling) -> None:

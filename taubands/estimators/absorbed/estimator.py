@@ -74,8 +74,8 @@ class AbsorbedEstimator:
         if (needed := levels * quantiles * (120 if self._options.table else 24)) > room:
             raise LimitError(
                 f"The effects of {levels:,} levels at {quantiles:,} quantiles would need {needed / GIB:.2f} "
-                f"GiB, more than is left for them of the limit max_job_memory_bytes of {limit / GIB:.2f} GiB. "
-                f"Ask for fewer quantiles or rows{', or for no table' * self._options.table}.",
+                f"GiB, more than is left for them of the limit max_job_memory_bytes of {limit / GIB:.2f} "
+                f"GiB. Ask for fewer quantiles or rows{', or for no table' * self._options.table}.",
                 "max_job_memory_bytes",
                 "/quantiles",
             )

@@ -31,7 +31,7 @@ class Resampler:
                 message = f"`subsample_size` is {self.size:,}, but there are only {population:,} {units}."
                 raise InputError(message, "invalid_field", "/inference/subsample_size")
             sampling.check_subsample(self.size)
-        self.shrink = float(np.sqrt(self.size / population))
+        self.shrink = float(np.sqrt(self.size / population)) * sampling.resample_scale
 
     @classmethod
     def of(cls, sampling: Sampling, options: InferenceOptions) -> "Resampler":

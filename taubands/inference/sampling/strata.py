@@ -25,6 +25,12 @@ class Stratified(Sampling):
 
     has_independent_units = False
 
+    @classmethod
+    def centred(cls, weights: Floats, frequency: bool, clusters: Integers) -> "Stratified":
+        """One stratum of G clusters: their scores are centred, and their variance is times G / (G - 1)."""
+        count = int(clusters.max()) + 1
+        return cls(weights, frequency, clusters, count, True, strata=np.zeros(count, np.int64))
+
     @cached_property
     def sizes(self) -> Floats:
         """The independent draws in each stratum."""

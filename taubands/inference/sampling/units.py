@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from taubands.compute.kernels import Floats, Integers, kernel
+from taubands.errors import Notice
 
 UnitScores = tuple[Integers, Floats]  # The numbers of some units, and their summed scores (units, m).
 Products = Callable[[Floats], Floats]  # From scores (units, m) to any sum of their products over the units.
@@ -55,6 +56,10 @@ class Sampling:
 
     # Independent units allow shortcuts: sums that add over shards, and multipliers that are never stored.
     has_independent_units: ClassVar[bool] = True
+    # Whether draws from `multipliers` vary more than `covariance` says, and must be scaled down to it.
+    overdraws: ClassVar[bool] = False
+    learns_from_signs: ClassVar[bool] = False  # Whether it needs `tuned_to`.
+    resample_scale: ClassVar[float] = 1.0  # What multiplies the deviation of a refit.
 
     @staticmethod
     def of_rows(weights: Floats, frequency: bool, first_unit: int = 0) -> "Sampling":
@@ -125,6 +130,26 @@ class Sampling:
     def multipliers(self, independent: Callable[[int], Floats]) -> Floats:
         """The multipliers (units, B) of the units' scores, from any number of `independent` ones."""
         return independent(self.n_units)
+
+    @property
+    def reduced(self) -> "Sampling":
+        """A design with the same variance, and fewer units if it can. `reduce` takes scores to those."""
+        return self
+
+    def reduce(self, units: Integers, scores: Floats) -> UnitScores:
+        return units, scores
+
+    def tuned_to(self, signs: Floats) -> "Sampling":
+        """This design, once it has seen the psi (n, m) of the fit at a few quantiles."""
+        return self
+
+    @property
+    def pieces(self) -> int | None:
+        """The independent pieces that the variance rests on, if they are neither rows nor clusters."""
+        return None
+
+    def warnings(self, least_pieces: int) -> list[Notice]:
+        return []
 
     def degrees_of_freedom(self, effective_clusters: Floats) -> Floats:
         """Those of each estimate's variance, from its effective clusters, which may be infinite."""

@@ -27,7 +27,7 @@ class Setting:
     @property
     def needs_covariances(self) -> bool:
         """The paper's score bootstrap takes its errors from the draws, and every other sandwich from S."""
-        return self.options.method != "score" or self.options.corrected
+        return self.options.method != "score" or self.options.corrected or self.sampling.overdraws
 
 
 @dataclass(frozen=True)

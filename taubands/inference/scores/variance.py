@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from itertools import starmap
 
 import numpy as np
 
@@ -57,9 +58,18 @@ def _robust_variances(block: ScoreBlock, request: Arrays) -> Arrays:
         return {
             "variances": row_variances(sides.grams(), taus) - taus[:, None, None] ** 2 * _running_grams(exits)
         }
-    shape = sampling.n_units, block.sample.X.shape[1]
+
+    def reduced(steps: ScoreSteps) -> Steps:
+        return lambda j: starmap(sampling.reduce, steps.scores(j))
+
+    shape = sampling.reduced.n_units, block.sample.X.shape[1]
     of_units = _unit_variances(
-        sides.scores, exits.scores if exits else None, shape, taus, sampling.covariance, block.progress
+        reduced(sides),
+        reduced(exits) if exits else None,
+        shape,
+        taus,
+        sampling.reduced.covariance,
+        block.progress,
     )
     return {"variances": of_units + _interpolated_variances(sides, shape[1])}
 

@@ -169,9 +169,19 @@ def inference_label(document: ResultDocument, brief: bool = False) -> str:
             counted(options.replications, "replication"),
             f"seed {options.seed}",
         ]
+    if time := document.spec.time:
+        parts.append(
+            f"a panel of {time.unit} over {time.column}" if time.unit else f"a series in {time.column}"
+        )
+    if replicates := options.replicate_weights:
+        parts.append(f"{replicates.kind} replicate weights")
     if options.cluster is not None:
         count = None if brief and document.level is not None else document.diagnostics.n_clusters
-        parts.append(f"{counted(count, 'cluster') if count else 'clusters'} of {options.cluster}")
+        parts.append(
+            f"{counted(count, 'cluster') if count else 'clusters'} of {' and '.join(options.clusters)}"
+        )
+    if (pieces := document.diagnostics.independent_pieces) and not (brief and document.level is not None):
+        parts.append(f"worth {counted(pieces, 'independent piece')}")
     if options.strata is not None:
         parts.append(f"strata of {options.strata}")
     if document.diagnostics.correction is not None:
