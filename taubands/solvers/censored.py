@@ -12,18 +12,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from taubands.compute.kernels import Floats, Integers
+from taubands.compute.kernels import Floats, Integers, Mask, kernel
 from taubands.compute.progress import Progress
-from taubands.solvers.exact.preprocessing import Stall
-from taubands.solvers.restarts import Restarts, problem_for, sum_of_rows
+from taubands.solvers.exact.preprocessing import Problem, Stall
+from taubands.solvers.exact.screen import Anchor
+from taubands.solvers.restarts import Drift, Restarts, problem_for, sum_of_rows
 from taubands.solvers.sample.rows import fit_rounding
 from taubands.solvers.sample.working import Sample, weighted_total
 from taubands.solvers.three_steps import ThreeSteps
+from taubands.solvers.vicinity import Vicinity
 
 _MOST_STEPS = 200
 _FIRST_QUANTILE, _LONGEST_STRIDE = 0.9, 0.1
+_NEAR_LIMIT = 0.02  # the share of rows that are watched for entering or leaving
 _LIFT = 1e-4  # the share of the inactive rows' weight that holds up a plane which they alone bound
 
 
@@ -33,7 +35,7 @@ class Minimum(NamedTuple):
     loss: float
     plane: Floats
     basis: Integers | None
-    held: NDArray[np.bool_]
+    held: Mask
 
 
 @dataclass
@@ -44,30 +46,76 @@ class Minima:
     flat: Floats
 
 
+@kernel
+def _loss(fits: Floats, y: Floats, w: Floats, limits: Floats, tau: float) -> float:
+    loss = 0.0
+    for i in range(len(y)):
+        r = y[i] - max(fits[i], limits[i])
+        loss += w[i] * max(tau * r, (tau - 1) * r)
+    return loss
+
+
+class _OpenRows:
+    """Which uncensored rows a plane makes active. Only rows fitted near their limits are read each time."""
+
+    def __init__(self, problem: Problem, limits: Floats) -> None:
+        sample, anchor = problem.sample, problem.anchor
+        self._sample = sample = sample._replace(y=np.where(sample.y > limits, limits, np.inf))
+        self._near = anchor and Vicinity(sample, Anchor.at(anchor.plane, sample, anchor.directions, 1))
+        self._X, self._limits = sample.X, sample.y
+
+    def active(self, plane: Floats) -> Mask:
+        sample, near = self._sample, self._near
+        rounding = fit_rounding(plane, sample.whitening.inverse)
+        if near is None:
+            return np.asarray(sample.X @ plane > sample.y + rounding)
+        if not near.room(plane) > 4 * rounding:
+            near.move_to(plane, _NEAR_LIMIT * len(sample.y))
+            self._X, self._limits = sample.X.take(near.rows, axis=0), sample.y[near.rows]
+        if not near.room(plane) > 4 * rounding:
+            return np.asarray(sample.X @ plane > sample.y + rounding)
+        active = near.under()
+        active[near.rows] = self._X @ plane > self._limits + rounding
+        return active
+
+
+class _Start(NamedTuple):
+    """A descent begins with the rows that `plane` makes active.
+
+    About the share `moved` of rows lie between its first step and `guess`.
+    """
+
+    plane: Floats
+    guess: Floats
+    moved: float
+
+
 class _Powell:
     """For a response that is censored from below at `limits`, which censored rows equal exactly."""
 
     def __init__(self, sample: Sample, limits: Floats, pause: Callable[[], None]) -> None:
         self._problem = problem_for(sample, 0.75)
         self._sample, self._limits, self._pause = self._problem.sample, limits, pause
-        self._open = sample.y > limits
-        self._open_limits = np.where(self._open, limits, np.inf)
+        self._censored_w = sample.w * (sample.y <= limits)
+        self._open_w = sample.w - self._censored_w
+        self._open_rows = _OpenRows(self._problem, limits)
         self._excess = float(sample.w @ (sample.y - limits))
         self._fits = Restarts(self._problem, pause)
         self._held, self._held_sum = np.zeros(len(limits), bool), np.zeros(sample.X.shape[1])
 
     def _set_quantile(self, tau: float) -> None:
-        w = self._sample.w
-        self._fits.set_weights(np.where(self._open, w, (1 - tau) * w))
+        w = (1 - tau) * self._censored_w
+        w += self._open_w
+        self._fits.set_weights(w)
 
-    def _hold(self, held: NDArray[np.bool_]) -> float:
+    def _hold(self, held: Mask) -> float:
         """Take these as the active uncensored rows, and return the share of rows that this changes."""
         X, w, rows = self._sample.X, self._sample.w, np.flatnonzero(held != self._held)
         self._held_sum = self._held_sum + sum_of_rows(X, rows, np.where(held[rows], w[rows], -w[rows]))
         self._held = held
         return len(rows) / len(w)
 
-    def _step(self, tau: float, plane: Floats, moved: float) -> tuple[Floats, Integers | None]:
+    def _step(self, tau: float, plane: Floats, moved: float) -> tuple[Floats, Integers | None] | None:
         self._fits.set_total(self._held_sum)
         with suppress(Stall):
             return self._fits.solve(tau, plane, moved)
@@ -75,33 +123,33 @@ class _Powell:
         self._fits.set_total(self._held_sum + _LIFT * (self._sample.total - self._held_sum))
         with suppress(Stall):
             return self._fits.solve(tau, plane, moved).plane, None
-        return plane, None
+        return None
 
-    def _descend(self, tau: float, plane: Floats, moved: float, seen: set[int]) -> Minimum | None:
+    def _descend(self, tau: float, start: _Start, seen: set[int]) -> Minimum | None:
         """None if the path joins one that an earlier descent has `seen`."""
-        sample, basis, own = self._sample, None, set()
+        sample, plane = self._sample, start.plane
+        basis = None
+        own: set[int] = set()
         for _ in range(_MOST_STEPS):
-            fits = sample.X @ plane
-            held = fits > self._open_limits + fit_rounding(plane, sample.whitening.inverse)
+            held = self._open_rows.active(plane)
             if (key := hash(np.packbits(held).tobytes())) in seen:
                 return None
             if key in own or not held.any():
                 break
-            own.add(key)
             changed = self._hold(held)
-            plane, basis = self._step(tau, plane, moved if len(own) == 1 else changed / 4)
-        else:
-            fits = sample.X @ plane
+            guess, moved = (plane, changed / 4) if own else start[1:]
+            plane, basis = self._step(tau, guess, moved) or (plane, None)
+            own.add(key)
         seen |= own
-        r = sample.y - np.maximum(fits, self._limits)
-        loss = tau * (sample.w @ r) - sample.w @ np.minimum(r, 0)
-        return Minimum(float(loss), plane, basis, self._held)
+        return Minimum(
+            _loss(sample.X @ plane, sample.y, sample.w, self._limits, tau), plane, basis, self._held
+        )
 
-    def _best(self, tau: float, starts: list[tuple[Floats, float]]) -> Minimum | None:
-        """The lowest minimum from these planes; None unless it beats a fit with no active row."""
+    def _best(self, tau: float, starts: list[_Start]) -> Minimum | None:
+        """The lowest minimum from these starts; None unless it beats a fit with no active row."""
         self._set_quantile(tau)
         seen: set[int] = set()
-        found = [least for plane, moved in starts if (least := self._descend(tau, plane, moved, seen))]
+        found = [least for start in starts if (least := self._descend(tau, start, seen))]
         best = min(found, key=lambda least: least.loss)
         return best if best.loss < tau * self._excess * (1 - 1e-12) else None
 
@@ -114,18 +162,21 @@ class _Powell:
         proof = self._fits.prove(tau, least.basis)
         return proof.plane, proof.flat
 
-    def along(self, taus: Floats, progress: Progress) -> Minima:
+    def along(self, taus: Floats, copies: Floats | None, progress: Progress) -> Minima:
         """From the least censored end down, at each quantile from its neighbour and from three steps."""
         J, k = len(taus), self._sample.X.shape[1]
         minima = Minima(np.full((J, k), np.nan), np.full(J, np.nan))
-        three_steps, path = ThreeSteps(self._problem, self._limits, self._pause), _path_through(taus)
+        three_steps, path = ThreeSteps(self._problem, self._limits, copies, self._pause), _path_through(taus)
         plane, last = three_steps.plain(path[0]), path[0]
+        drift = Drift()
         for tau in path:
-            starts = [(plane, last - tau + 0.002)]
+            guess, moved = drift.guess(plane, last, tau)
+            starts = [_Start(plane, guess, moved + 0.002)]
             if (other := three_steps.start(tau, plane)) is not None:
-                starts.append((other, 0.002))
+                starts.append(_Start(other, other, 0.002))
             if (least := self._best(tau, starts)) is None:
                 break
+            drift.learn(least.plane - plane, last, tau)
             plane, last = least.plane, tau
             if tau in taus:
                 j = np.searchsorted(taus, tau)
@@ -138,7 +189,7 @@ class _Powell:
         """The best planes from `guesses` (starts, J, k), unproved; NaN where the active rows lack rank."""
         planes, moved = np.full(guesses.shape[1:], np.nan), len(self._limits) ** -0.5
         for j in np.flatnonzero(np.isfinite(guesses[0, :, 0])):
-            least = self._best(taus[j], [(guess, moved) for guess in guesses[:, j]])
+            least = self._best(taus[j], [_Start(guess, guess, moved) for guess in guesses[:, j]])
             if least and least.basis is not None:
                 planes[j] = least.plane
         return planes
@@ -158,10 +209,34 @@ def _from_below(sample: Sample, limits: Floats, side: int, taus: Floats) -> tupl
     return (sample, limits, taus) if side > 0 else (sample._replace(y=-sample.y), -limits, 1 - taus)
 
 
-def powell_process(sample: Sample, limits: Floats, side: int, taus: Floats, progress: Progress) -> Minima:
-    """At the sorted `taus`. `side` is 1 for censoring from below, and -1 for a top code."""
+def _lower(sample: Sample, limits: Floats, taus: Floats, first: Minima, second: Minima) -> Minima:
+    """At each quantile the `first`, unless the `second` has a clearly lower loss."""
+
+    def losses(minima: Minima) -> Floats:
+        pairs = zip(taus, minima.planes, strict=True)
+        found = [_loss(sample.X @ plane, sample.y, sample.w, limits, tau) for tau, plane in pairs]
+        return np.where(np.isnan(minima.planes[:, 0]), np.inf, found)
+
+    better = losses(second) < losses(first) * (1 - 1e-12)
+    return Minima(
+        np.where(better[:, None], second.planes, first.planes), np.where(better, second.flat, first.flat)
+    )
+
+
+def powell_process(
+    sample: Sample, limits: Floats, side: int, taus: Floats, frequency: bool, progress: Progress
+) -> Minima:
+    """At the sorted `taus`. `side` is 1 for censoring from below, and -1 for a top code.
+
+    Under `frequency` weights, the three steps can count observations or rows, and either may lead to the
+    lower minimum. The first is the path of the rows written out. Both are followed.
+    """
     sample, limits, taus = _from_below(sample, limits, side, taus)
-    minima = _Powell(sample, limits, progress.pause).along(taus[::side], progress)
+    taus = taus[::side]
+    minima = _Powell(sample, limits, progress.pause).along(taus, None, progress)
+    if frequency and (sample.w != 1).any():
+        written_out = _Powell(sample, limits, progress.pause).along(taus, sample.w, progress.quiet())
+        minima = _lower(sample, limits, taus, written_out, minima)
     return Minima(side * minima.planes[::side], minima.flat[::side].copy())
 
 

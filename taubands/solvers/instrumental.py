@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,24 @@ from scipy.linalg import block_diag
 
 from taubands.compute.kernels import Floats, Integers
 from taubands.compute.progress import Progress
-from taubands.solvers.exact.preprocessing import Stall
+from taubands.solvers.exact.preprocessing import Problem, Stall, Vertex
+from taubands.solvers.exact.screen import Anchor, Directions
 from taubands.solvers.exact.solve import no_optimum
 from taubands.solvers.exact.walk import middle_of, outward
-from taubands.solvers.restarts import Restarts, problem_for
+from taubands.solvers.restarts import (
+    Corner,
+    Drift,
+    Restarts,
+    band_optimum,
+    corner_of,
+    needs_pilot,
+    problem_for,
+    prove,
+    rows_between,
+)
 from taubands.solvers.sample.whitening import Whitening, centre_and_scale
-from taubands.solvers.sample.working import SHAKE, Sample
+from taubands.solvers.sample.working import SHAKE, Sample, weighted_gram
+from taubands.solvers.vicinity import Vicinity
 
 _MOST_DOUBLINGS, _MOST_NARROWINGS = 14, 200
 _LEAST_STEP, _TOLERANCE = 0.02, 1e-8  # of the unit
@@ -46,6 +59,54 @@ class Roots:
     flat: Floats
 
 
+class _NearTrials:
+    """Inner fits that read only the rows near their planes.
+
+    With the part of d that x and p leave unexplained as a further column, the fits of all trials are planes
+    for one response. So one band serves neighbouring trials, and y - a d is needed only inside it.
+    """
+
+    def __init__(self, inner: Sample, origin: Floats, start: float, trend: Floats, rest: Floats) -> None:
+        self._start = start
+        self._trend = trend
+        self._rest_scale = float(np.std(rest)) or 1.0
+        joint = inner._replace(
+            X=np.column_stack([inner.X, rest / self._rest_scale]), whitening=_widened(inner.whitening)
+        )
+        self._near = Vicinity(joint, Anchor.at(np.r_[origin, 0.0], joint, Directions.of(joint, 1), 1))
+        self._inner = inner._replace(y=np.zeros(len(rest)))
+
+    def solve(
+        self,
+        tau: float,
+        a: float,
+        response: Callable[[Integers], Floats],
+        shake: float,
+        guess: Floats,
+        moved: float,
+    ) -> Corner | None:
+        """`response` gives y - a d in some rows. None where no band proves an optimum."""
+        sample = self._inner._replace(shake=shake)
+        shift = (a - self._start) * self._trend
+        last = [(a - self._start) * self._rest_scale]
+
+        def in_band(rows: Integers, below_sum: Floats, joint: Floats) -> Vertex | None:
+            sample.y[rows] = response(rows)
+            vertex = band_optimum(sample, tau, rows, below_sum[:-1], joint[:-1] + shift)
+            return vertex and Vertex(np.concatenate([vertex.plane - shift, last]), vertex.basis)
+
+        vertex = self._near.solve(
+            in_band, np.concatenate([guess - shift, last]), rows_between(sample, moved), shake
+        )
+        return vertex and corner_of(sample, vertex.basis)
+
+
+def _widened(whitening: Whitening, kept: slice = slice(None)) -> Whitening:
+    """For the `kept` columns, and a further one of unit scale that is orthogonal to them."""
+    forth, back = (np.ascontiguousarray(block_diag(matrix[kept, kept], 1.0)) for matrix in whitening[:2])
+    return Whitening(forth, back, whitening.amplification)
+
+
 class RootFinder:
     """`sample` has d as its last column. `start` is a first guess of a, and `unit` its standard error.
 
@@ -68,42 +129,52 @@ class RootFinder:
         self.scale = math.sqrt(p @ p / n)
         self._trend = -np.r_[on_controls(self._d), self.scale]
         X = np.column_stack([x, p / self.scale])
-        forth, back = (np.ascontiguousarray(block_diag(matrix[:-1, :-1], 1.0)) for matrix in whitening[:2])
         inner = sample._replace(
             X=X,
             y=sample.y - start * self._d,
-            whitening=Whitening(forth, back, whitening.amplification),
+            whitening=_widened(whitening, slice(-1)),
             total=sample.w @ X,
         )
         problem = problem_for(inner, 0.5)
         self.inner, self._fits = problem.sample, Restarts(problem, pause)
         self._origin = np.zeros(X.shape[1]) if problem.anchor is None else problem.anchor.plane
-        self._d_scale = float(np.std(self._d + X @ self._trend))
+        rest = self._d + X @ self._trend
+        self._d_scale = float(np.std(rest))
+        self._near = problem.anchor and _NearTrials(self.inner, self._origin, start, self._trend, rest)
         scale = centre_and_scale(inner.y - X @ self._origin)[1]
         self._crossing_rate = 0.15 * self._d_scale / (scale or 1.0)
         # An exact fit has no standard error, and yet the search needs a length.
         self.unit = max(unit, 1e-6 * (abs(start) + sample.shake / SHAKE / self.scale))
 
-    def _set_trial(self, a: float, near: Floats) -> None:
-        shake = self.inner.shake + SHAKE * abs(a - self.start) * self._d_scale
-        self._fits.set_response(self._outer.y - a * self._d, shake, near)
+    def _shake_at(self, a: float) -> float:
+        return self.inner.shake + SHAKE * abs(a - self.start) * self._d_scale
+
+    def _solve(self, tau: float, a: float, guess: Floats, moved: float) -> Trial:
+        y, shake = self._outer.y, self._shake_at(a)
+        corner = None
+        if self._near is not None and not needs_pilot(self.inner, moved):
+            self._fits.pause()
+            with suppress(Stall):
+                corner = self._near.solve(
+                    tau, a, lambda rows: y[rows] - a * self._d[rows], shake, guess, moved
+                )
+        if corner is None:
+            self._fits.set_response(y - a * self._d, shake, guess)
+            try:
+                corner = self._fits.solve_afar(tau, guess, moved)
+            except Stall:
+                basis = np.zeros(len(guess), np.int64)
+                corner = Corner(self._fits.prove(tau, basis).plane, basis)
+        return Trial(tau, a, corner.plane[-1] / self.scale, *corner)
 
     def fit(self, tau: float, a: float, near: Trial | None, other: Trial | None = None) -> Trial:
         """From a `near` fit, along the line to an `other` at the same quantile if there is one."""
         if near is None:
-            guess, moved = self._origin + (a - self.start) * self._trend, 1.0
-        else:
-            trend = self._trend if other is None else (other.plane - near.plane) / (other.a - near.a)
-            guess = near.plane + (a - near.a) * trend
-            reach = 1 + self._crossing_rate * abs(a - self.start)  # far out, d spreads the residuals
-            moved = min(abs(tau - near.tau) + self._crossing_rate * abs(a - near.a) / reach, 1.0)
-        self._set_trial(a, guess)
-        try:
-            plane, basis = self._fits.solve_afar(tau, guess, moved)
-        except Stall:
-            basis = np.zeros(len(guess), np.int64)
-            plane = self._fits.prove(tau, basis).plane
-        return Trial(tau, a, plane[-1] / self.scale, plane, basis)
+            return self._solve(tau, a, self._origin + (a - self.start) * self._trend, 1.0)
+        trend = self._trend if other is None else (other.plane - near.plane) / (other.a - near.a)
+        reach = 1 + self._crossing_rate * abs(a - self.start)  # far out, d spreads the residuals
+        moved = min(abs(tau - near.tau) + self._crossing_rate * abs(a - near.a) / reach, 1.0)
+        return self._solve(tau, a, near.plane + (a - near.a) * trend, moved)
 
     def _piece_root(self, trial: Trial) -> float:
         """Where g would be zero if this basis stayed optimal."""
@@ -163,32 +234,45 @@ class RootFinder:
     def prove(self, root: Trial) -> tuple[Floats, bool]:
         """The plane, once g = 0 is shown to reach the certified inner optimum; and whether that is flat."""
         plane = self.plane_of(root)
-        self._set_trial(plane[-1], root.plane)
-        proof, sample = self._fits.prove(root.tau, root.basis), self._outer
-        r = sample.y - sample.X @ plane
-        loss = sample.w @ (r * (root.tau - (r < 0)))
-        if not loss <= proof.loss * (1 + 1e-9) + self._fits.sample.shake * sample.weight:
-            raise no_optimum(root.tau)
+        sample, a = self._outer, plane[-1]
+        inner = self.inner._replace(y=sample.y - a * self._d, shake=self._shake_at(a))
+        proof = prove(Problem(inner), root.tau, root.basis, self._fits.pause)
+        allowance = 1e-9 * proof.loss + inner.shake * sample.weight
+        # No row's loss changes by more than its fit does, so planes that agree need no further pass.
+        move = inner.whitening.inverse @ (np.r_[plane[:-1], 0.0] - proof.plane)
+        if not np.linalg.norm(move) * self._total_length <= allowance:
+            r = sample.y - sample.X @ plane
+            if not sample.w @ (r * (root.tau - (r < 0))) <= proof.loss + allowance:
+                raise no_optimum(root.tau)
         return plane, proof.flat
+
+    @cached_property
+    def _total_length(self) -> float:
+        """A bound on the sum of w times the length of the whitened inner row."""
+        inner = self.inner
+        whitener = inner.whitening.whitener
+        return math.sqrt(inner.weight * np.trace(whitener.T @ weighted_gram(inner.X, inner.w) @ whitener))
 
     def along(self, taus: Floats, progress: Progress) -> Roots:
         """Outward from the median, each search starting at the last root found."""
         J, middle = len(taus), middle_of(taus)
         roots = Roots(np.full((J, len(self._origin)), np.nan), np.empty(J), np.full(J, np.nan))
 
-        def solve(j: int, near: Trial | None) -> Trial:
-            roots.starts[j] = self.start if near is None else near.a
-            first = self.fit(taus[j], roots.starts[j], near)
+        def search_from(j: int, first: Trial) -> Trial:
+            roots.starts[j] = first.a
             if root := self.search(first):
                 roots.planes[j], roots.flat[j] = self.prove(root)
             progress.advance()
             return root or first
 
-        centre = solve(middle, None)
+        centre = search_from(middle, self.fit(taus[middle], self.start, None))
         for arm in outward(J, middle):
             near = centre
+            drift = Drift()
             for j in arm[1:]:
-                near = solve(j, near)
+                first = self._solve(taus[j], near.a, *drift.guess(near.plane, near.tau, taus[j]))
+                drift.learn(first.plane - near.plane, near.tau, taus[j])
+                near = search_from(j, first)
         return roots
 
     def near(self, taus: Floats, guesses: Floats) -> Floats:

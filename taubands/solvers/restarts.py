@@ -6,16 +6,22 @@ A sample's `total` enters the score as tau times it, so lowering it by v adds ta
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from taubands.compute.kernels import Floats, Integers
+from taubands.compute.kernels import Floats, Integers, Marks, kernel
 from taubands.solvers.exact.certificate import LOSS, claim_vertices
-from taubands.solvers.exact.preprocessing import Preprocessor, Problem, Stall, draw_pilot
-from taubands.solvers.exact.screen import Anchor, Screen
+from taubands.solvers.exact.preprocessing import Preprocessor, Problem, Stall, Vertex, draw_pilot, solve_rows
+from taubands.solvers.exact.screen import Anchor
+from taubands.solvers.exact.simplex import OPTIMAL
 from taubands.solvers.exact.solve import certify
 from taubands.solvers.sample.working import Sample
+from taubands.solvers.vicinity import Vicinity
+
+_NORMAL = NormalDist()
 
 
 class Corner(NamedTuple):
@@ -37,63 +43,130 @@ def sum_of_rows(X: Floats, rows: Integers, factors: Floats) -> Floats:
     return factors @ X.take(rows, axis=0)
 
 
-class Restarts:
-    def __init__(self, problem: Problem, pause: Callable[[], None]) -> None:
-        self.sample, self._anchor, self.pause = problem.sample, problem.anchor, pause
-        self._screen = None if problem.anchor is None else Screen(problem.sample, problem.anchor)
+@kernel
+def _reweigh(X: Floats, w: Floats, new: Floats, below: Marks) -> Floats:
+    """Copy `new` into `w`. Returns what the sum of w x gains (2, k), over rows not `below` and over the rest."""
+    gains = np.zeros((2, X.shape[1]))
+    for i in range(len(w)):
+        if new[i] != w[i]:
+            gain = new[i] - w[i]
+            for c in range(X.shape[1]):
+                gains[below[i], c] += gain * X[i, c]
+            w[i] = new[i]
+    return gains
 
-    def _rescreen(self, correction: Floats | float = 0.0) -> None:
-        if self._screen is not None and self._anchor is not None:
-            view = self._screen.view
-            self._screen = Screen(self.sample, self._anchor).split_as(view.below, view.below_sum + correction)
+
+def rows_between(sample: Sample, moved: float) -> float:
+    """The size of a first band, if about the share `moved` of rows lie between a guess and the optimum."""
+    n, k = sample.X.shape
+    return float(7 * (k * n * moved) ** 0.5 + 12 * k + 2 * moved * n)
+
+
+def _pilot_size(sample: Sample) -> float:
+    n, k = sample.X.shape
+    return float(max(0.5 * (k * n) ** (2 / 3), 12 * k))
+
+
+def needs_pilot(sample: Sample, moved: float) -> bool:
+    """Whether a fit of a subsample is a better start than a guess that misses by the share `moved` of rows."""
+    return moved * len(sample.y) >= 2 * _pilot_size(sample)
+
+
+def band_optimum(
+    sample: Sample, tau: float, rows: Integers, below_sum: Floats, guess: Floats
+) -> Vertex | None:
+    attempt = solve_rows(sample, rows, below_sum, tau, guess)
+    return attempt.vertex if attempt.status == OPTIMAL else None
+
+
+def corner_of(sample: Sample, basis: Integers) -> Corner:
+    """Raises Stall if the basis is singular."""
+    plane = claim_vertices(sample, basis[None]).planes[0]
+    if not np.isfinite(plane).all():
+        raise Stall
+    return Corner(plane, basis)
+
+
+class Drift:
+    """How a plane has lately moved from one quantile to the next, for each unit of their normal scores."""
+
+    def __init__(self) -> None:
+        self._rate: Floats | None = None
+
+    def guess(self, plane: Floats, start: float, end: float) -> tuple[Floats, float]:
+        """Where `plane` goes between two quantiles, and the share of rows by which that may miss."""
+        if self._rate is None:
+            return plane, abs(end - start)
+        return plane + self._rate * (_NORMAL.inv_cdf(end) - _NORMAL.inv_cdf(start)), abs(end - start) / 2
+
+    def learn(self, change: Floats, start: float, end: float) -> None:
+        if abs(stride := _NORMAL.inv_cdf(end) - _NORMAL.inv_cdf(start)) > 1e-6:
+            rate = change / stride
+            self._rate = rate if self._rate is None else self._rate + (rate - self._rate) / 3
+
+
+class Restarts:
+    """Its `sample` has weights of its own, which change in place."""
+
+    def __init__(self, problem: Problem, pause: Callable[[], None]) -> None:
+        self.sample = problem.sample._replace(w=problem.sample.w.copy())
+        self.pause = pause
+        self._anchor = problem.anchor
+        self._near = None if problem.anchor is None else Vicinity(self.sample, problem.anchor)
 
     def set_response(self, y: Floats, shake: float, near: Floats) -> None:
         self.sample = self.sample._replace(y=y, shake=shake)
-        if self._anchor is not None:
+        if self._anchor is not None and self._near is not None:
+            view = self._near.screen.view
             self._anchor = Anchor.at(near, self.sample, self._anchor.directions, 1)
-        self._rescreen()
+            self._near = Vicinity(self.sample, self._anchor)
+            self._near.screen.split_as(view.below, view.below_sum)
 
     def set_weights(self, w: Floats) -> None:
         """They may be zero. The `total` gains what the weights gain."""
         sample = self.sample
-        rows = np.flatnonzero(w != sample.w)
-        gains = w[rows] - sample.w[rows]
-        below = np.zeros(len(rows)) if self._screen is None else self._screen.view.below[rows]
-        total, below_sum = sum_of_rows(sample.X, rows, np.array([gains, gains * below]))
-        self.sample = sample._replace(w=w, total=sample.total + total, weight=float(w.sum()))
-        self._rescreen(below_sum)
+        below = np.zeros(len(w), np.uint8) if self._near is None else self._near.screen.view.below
+        gains = _reweigh(sample.X, sample.w, w, below)
+        self.sample = sample._replace(total=sample.total + gains.sum(axis=0), weight=float(w.sum()))
+        if self._near is not None:
+            self._near.screen.below_sum[:] += gains[1]
 
     def set_total(self, total: Floats) -> None:
         self.sample = self.sample._replace(total=total)
 
+    def _preprocessor(self, pilot: Sample | None = None) -> Preprocessor:
+        problem = Problem(self.sample, self._anchor, pilot)
+        if self._near is None:
+            return Preprocessor(problem)
+        self._near.forget()
+        return Preprocessor(problem, self._near.screen)
+
     def solve(self, tau: float, guess: Floats, moved: float) -> Corner:
         """The simplex's optimum, or Stall. About the share `moved` of rows lie between it and `guess`."""
         self.pause()
-        solver = Preprocessor(Problem(self.sample, self._anchor), self._screen)
-        rows = solver.rows_for_error(moved / solver.n) + 2 * moved * solver.n
-        return self._corner(solver.solve(tau, guess, rows=rows).basis)
+        sample = self.sample
+        rows = rows_between(sample, moved)
+        vertex = self._near and self._near.solve(
+            partial(band_optimum, sample, tau), guess, rows, sample.shake
+        )
+        return corner_of(sample, (vertex or self._preprocessor().solve(tau, guess, rows=rows)).basis)
 
     def solve_afar(self, tau: float, guess: Floats, moved: float) -> Corner:
         """The same through a pilot fit, where that is the better guess. There must be no linear term."""
-        n, k = self.sample.X.shape
-        size = max(0.5 * (k * n) ** (2 / 3), 12 * k)
-        if self._anchor is None or moved * n < 2 * size:
+        if self._anchor is None or not needs_pilot(self.sample, moved):
             return self.solve(tau, guess, moved)
         self.pause()
-        pilot, _ = draw_pilot(self.sample, self._anchor.directions, size)
-        solver = Preprocessor(Problem(self.sample, self._anchor, pilot), self._screen)
-        return self._corner(solver.solve_cold(tau, guess).basis)
-
-    def _corner(self, basis: Integers) -> Corner:
-        plane = claim_vertices(self.sample, basis[None]).planes[0]
-        if not np.isfinite(plane).all():
-            raise Stall
-        return Corner(plane, basis)
+        pilot, _ = draw_pilot(self.sample, self._anchor.directions, _pilot_size(self.sample))
+        return corner_of(self.sample, self._preprocessor(pilot).solve_cold(tau, guess).basis)
 
     def prove(self, tau: float, basis: Integers) -> Proof:
-        """Certify the basis from the true rows, or else solve by other means. Raises SolverError."""
-        found = certify(Problem(self.sample, self._anchor), np.array([tau]), basis[None], 1, self.pause)
-        return Proof(found.planes[0], float(found.sums[0, LOSS]), bool(found.flat[0]))
+        return prove(Problem(self.sample, self._anchor), tau, basis, self.pause)
+
+
+def prove(problem: Problem, tau: float, basis: Integers, pause: Callable[[], None]) -> Proof:
+    """Certify the basis from the true rows, or else solve by other means. Raises SolverError."""
+    found = certify(problem, np.array([tau]), basis[None], 1, pause)
+    return Proof(found.planes[0], float(found.sums[0, LOSS]), bool(found.flat[0]))
 
 
 def problem_for(sample: Sample, tau: float) -> Problem:

@@ -1,18 +1,18 @@
 """Chernozhukov and Hong's three steps, as a start for Powell's estimator.
 
 A logit picks rows that are likely to be active at tau. A fit on those picks the rows that are clearly active,
-and a fit on these is the start.
+and a fit on these is the start. With `copies` (n,), each step treats a row as that many rows, so that the start
+is that of the table written out.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import expit
 
-from taubands.compute.kernels import Floats
+from taubands.compute.kernels import Floats, Mask
 from taubands.solvers.exact.preprocessing import Problem, Stall
-from taubands.solvers.restarts import Restarts
+from taubands.solvers.restarts import Drift, Restarts
 from taubands.solvers.sample.rows import fit_rounding
 from taubands.solvers.sample.working import Sample, weighted_gram
 
@@ -20,13 +20,19 @@ _LEAST_LIKELY, _NEAREST = 0.10, 0.03  # the shares that the first and the second
 _NEWTON_STEPS = 12
 
 
-def chances_uncensored(sample: Sample, limits: Floats) -> Floats:
+def chances_uncensored(sample: Sample, limits: Floats, copies: Floats | None = None) -> Floats:
     """By a logit on x and the limit. A slight ridge keeps it finite where some rows are separated."""
-    columns = [sample.X @ sample.whitening.whitener, np.ones(len(limits))]
+    whitener = sample.whitening.whitener
+    count = len(limits) if copies is None else float(copies.sum())
+    if copies is not None:  # The ridge acts on whitened columns, and the sample's whitening ignores weights.
+        gram = whitener.T @ weighted_gram(sample.X, copies / count) @ whitener
+        whitener = whitener @ np.linalg.inv(np.linalg.cholesky(gram + 1e-14 * np.eye(len(gram)))).T
+    columns = [sample.X @ whitener, np.ones(len(limits))]
     if np.ptp(limits) > 0:
-        columns.append((limits - limits.mean()) / limits.std())
+        centred = limits - np.average(limits, weights=copies)
+        columns.append(centred / np.sqrt(np.average(centred**2, weights=copies)))
     Q, w, is_open = np.column_stack(columns), sample.w / sample.weight, sample.y > limits
-    slopes, ridge = np.zeros(Q.shape[1]), 1e-2 / len(w)
+    slopes, ridge = np.zeros(Q.shape[1]), 1e-2 / count
     for _ in range(_NEWTON_STEPS):
         chances = expit(Q @ slopes)
         curvature = weighted_gram(Q, w * chances * (1 - chances)) + ridge * np.eye(len(slopes))
@@ -37,13 +43,39 @@ def chances_uncensored(sample: Sample, limits: Floats) -> Floats:
     return np.asarray(expit(Q @ slopes))
 
 
-def _clearly_positive(margins: Floats, share: float) -> NDArray[np.bool_]:
+class _Ranking:
+    """Some `values` (n,) in order, each as many times as its `copies`."""
+
+    def __init__(self, values: Floats, copies: Floats | None) -> None:
+        order = None if copies is None else np.argsort(values)
+        self.values = np.sort(values) if order is None else values[order]
+        self._before = (
+            np.arange(len(values) + 1.0) if copies is None else np.r_[0.0, np.cumsum(copies[order])]
+        )
+
+    def count_to(self, value: float) -> float:
+        """The number of values up to this one."""
+        return float(self._before[np.searchsorted(self.values, value, "right")])
+
+    def at(self, rank: float) -> float:
+        """The value that has `rank` others before it; infinite past the last."""
+        place = np.searchsorted(self._before, rank, "right") - 1
+        return float(self.values[place]) if place < len(self.values) else np.inf
+
+
+def _clearly_positive(margins: Floats, share: float, copies: Floats | None) -> Mask:
     """The rows of positive margin, less that share of them with the smallest."""
-    positive = margins[margins > 0]
-    if not len(positive):
-        return margins > 0
-    place = int(share * len(positive))
-    return np.asarray(margins >= np.partition(positive, place)[place])
+    positive = margins > 0
+    rank = int(share * (np.count_nonzero(positive) if copies is None else copies @ positive))
+    # A few rows show how far the smallest margins reach, so that only those need sorting.
+    probe = margins[:: 1 + len(margins) // 2000]
+    probe = np.sort(probe[probe > 0])
+    for reach in (*probe[int(1.5 * share * len(probe)) + 5 :][:1], np.inf):
+        rows = np.flatnonzero(positive & (margins <= reach))
+        least = _Ranking(margins[rows], None if copies is None else copies[rows]).at(rank)
+        if least < np.inf:
+            break
+    return np.asarray(margins >= least)
 
 
 class _Stage:
@@ -52,22 +84,38 @@ class _Stage:
     def __init__(self, problem: Problem, pause: Callable[[], None]) -> None:
         self._fits, self._w = Restarts(problem, pause), problem.sample.w
         self._last: tuple[float, Floats] | None = None
+        self._drift = Drift()
 
-    def fit(self, tau: float, rows: NDArray[np.bool_], guess: Floats) -> Floats:
+    def fit(self, tau: float, rows: Mask, guess: Floats) -> Floats:
         last, self._last = self._last, None
         if np.count_nonzero(rows) < len(guess):
             raise Stall
         self._fits.set_weights(self._w * rows)
-        guess, moved = (guess, 1.0) if last is None else (last[1], abs(last[0] - tau))
-        self._last = tau, self._fits.solve_afar(tau, guess, moved).plane
-        return self._last[1]
+        guess, moved = (guess, 1.0) if last is None else self._drift.guess(last[1], last[0], tau)
+        plane = self._fits.solve_afar(tau, guess, moved).plane
+        if last is not None:
+            self._drift.learn(plane - last[1], last[0], tau)
+        self._last = tau, plane
+        return plane
 
 
 class ThreeSteps:
-    def __init__(self, problem: Problem, limits: Floats, pause: Callable[[], None]) -> None:
-        self._problem, self._limits = problem, limits
-        self._chances = chances_uncensored(problem.sample, limits)
+    def __init__(
+        self, problem: Problem, limits: Floats, copies: Floats | None, pause: Callable[[], None]
+    ) -> None:
+        self._problem = problem
+        self._limits = limits
+        self._copies = copies
+        self._chances = chances_uncensored(problem.sample, limits, copies)
+        self._ranking = _Ranking(self._chances, copies)
         self._second, self._third = _Stage(problem, pause), _Stage(problem, pause)
+
+    def _likely_active(self, tau: float) -> Mask:
+        """The rows whose chance is over 1 - tau, less the least likely of them."""
+        ranking = self._ranking
+        unlikely = ranking.count_to(1 - tau)
+        left_out = int(_LEAST_LIKELY * (ranking.count_to(np.inf) - unlikely))
+        return self._chances >= ranking.at(unlikely + left_out)
 
     def plain(self, tau: float) -> Floats:
         """The fit that ignores the censoring."""
@@ -82,8 +130,10 @@ class ThreeSteps:
         """None where the rows that a step picks lack rank."""
         sample = self._problem.sample
         try:
-            plane = self._second.fit(tau, _clearly_positive(self._chances - (1 - tau), _LEAST_LIKELY), guess)
-            margins = sample.X @ plane - self._limits - fit_rounding(plane, sample.whitening.inverse)
-            return self._third.fit(tau, _clearly_positive(margins, _NEAREST), plane)
+            plane = self._second.fit(tau, self._likely_active(tau), guess)
+            margins = sample.X @ plane
+            margins -= self._limits
+            margins -= fit_rounding(plane, sample.whitening.inverse)
+            return self._third.fit(tau, _clearly_positive(margins, _NEAREST, self._copies), plane)
         except Stall:
             return None

@@ -61,7 +61,10 @@ class CensoredEstimator(BesidePlain):
             self._minima = Minima(plain.planes, plain.multiple_optima.astype(float))
             return Equations(plain, plain.planes)
         if state is None:
-            self._minima = powell_process(plain.sample, self._limits, self._side, plain.taus, self._progress)
+            frequency = self._weight_kind == "frequency"
+            self._minima = powell_process(
+                plain.sample, self._limits, self._side, plain.taus, frequency, self._progress
+            )
         else:
             self._minima = unpack("minima", Minima, state)
         uncensored_fit = self._fit_uncensored_rows if self._censored.any() else None

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from taubands.compute.kernels import Floats
+from taubands.estimators.instrumental.stretch import Stretch
 from taubands.inference.auxiliary import OffsetFits
 from taubands.inference.sandwich.common import Setting
 from taubands.solvers.fitted import Fitted
@@ -17,6 +18,10 @@ from taubands.solvers.instrumental import RootFinder, Roots, Trial
 # The first scan has 100 points on each side, a tenth of g's error apart. Each ring doubles its reach.
 _REACH, _SIDE_POINTS, _RING_POINTS, _MOST_RINGS = 10.0, 100, 40, 6
 _MOST_ROOTS, _BATCH_VALUES = 50, 2**20
+_STRIDE = 10  # points between the first trials of a stretch
+_FEW_ROWS = 2000  # up to which the statistic is too jagged for any point to be skipped
+
+Judged = dict[float, tuple[Trial, float]]  # by a, each trial with its statistic over the critical value
 
 
 @dataclass
@@ -47,27 +52,40 @@ class Scanner:
         planes = np.array([[*trial.plane, trial.a] for trial in trials])
         return self._fits.errors(trials[0].tau, planes) / self._finder.scale
 
-    def _judge(self, trials: list[Trial]) -> dict[float, tuple[Trial, float]]:
-        """Each trial with its statistic over the critical value. Without an error, nothing rejects it."""
+    def _margins(self, trials: list[Trial]) -> Floats:
+        """The largest g that each would accept."""
         size = max(_BATCH_VALUES // self._plain.n, 1)
         errors = np.concatenate([self._errors(trials[j : j + size]) for j in range(0, len(trials), size)])
-        with np.errstate(all="ignore"):
-            ratios = np.nan_to_num([trial.g for trial in trials] / errors / self._fits.critical, nan=0.0)
-        return {trial.a: (trial, ratio) for trial, ratio in zip(trials, ratios.tolist(), strict=True)}
+        return errors * self._fits.critical
 
-    def _around(self, centre: Trial) -> dict[float, tuple[Trial, float]]:
+    def _at(self, tau: float, points: Floats) -> Judged:
+        first = self._finder.fit(tau, float(points[0]), None)
+        margin = self._margins([first]).item()
+        return _judged(Stretch(self._finder, self._margins, points, 0, first, margin, 1))
+
+    def _around(self, centre: Trial) -> Judged:
         error, finder = self._errors([centre]).item(), self._finder
         reach = _REACH * (error if error > 1e-3 * finder.unit else finder.unit)
-        found = self._judge([centre])
-        for way in (-1, 1):
-            last, distances = centre, np.linspace(0, reach, _SIDE_POINTS + 1)[1:]
-            for _ in range(1 + _MOST_RINGS):
-                trials = finder.scan(centre.tau, centre.a + way * distances, last)
-                found |= self._judge(trials)
-                outer = [abs(found[trial.a][1]) <= 1 for trial in trials[-_RING_POINTS // 2 :]]
-                if not (self._weak or any(outer)):
+        stride = _STRIDE if self._plain.n > _FEW_ROWS else 1
+        side = np.linspace(0, reach, _SIDE_POINTS + 1)
+        points = centre.a + np.r_[-side[:0:-1], side]
+        middle = Stretch(
+            finder, self._margins, points, _SIDE_POINTS, centre, error * self._fits.critical, stride
+        )
+        found = _judged(middle)
+        for way, end in ((-1, 0), (1, 2 * _SIDE_POINTS)):
+            last, distance = middle, reach
+            for _ in range(_MOST_RINGS):
+                outer = last.ratios()[np.abs(last.places - end) < _RING_POINTS // 2]
+                if not (self._weak or (np.abs(outer) <= 1).any()):
                     break
-                last, distances = trials[-1], distances[-1] * np.linspace(1, 2, _RING_POINTS + 1)[1:]
+                points = centre.a + way * distance * np.linspace(1, 2, _RING_POINTS + 1)
+                last = Stretch(
+                    finder, self._margins, points, 0, last.trials[end], last.margins[end], max(stride // 2, 1)
+                )
+                found |= _judged(last)
+                distance *= 2
+                end = _RING_POINTS
         return found
 
     def _roots(self, trials: list[Trial], estimate: Trial | None, start: float) -> list[tuple[Trial, bool]]:
@@ -87,7 +105,7 @@ class Scanner:
         for j in places:
             tau, estimate = float(self._plain.taus[j]), roots.planes[j, -1]
             centre = finder.fit(tau, roots.starts[j] if np.isnan(estimate) else estimate, None)
-            judged = self._around(centre) if points is None else self._judge(finder.scan(tau, points))
+            judged = self._around(centre) if points is None else self._at(tau, points)
             trials, ratios = zip(*(judged[a] for a in sorted(judged)), strict=True)
             intervals += [(tau, *piece) for piece in _accepted(np.array(sorted(judged)), np.array(ratios))]
             found = self._roots(list(trials), None if np.isnan(estimate) else centre, roots.starts[j])
@@ -97,6 +115,11 @@ class Scanner:
             listed += [(tau, root.a, falls, root is best) for root, falls in found]
             self._progress.advance()
         return Scanned(np.reshape(intervals, (-1, 5)), np.reshape(sorted(listed), (-1, 4)))
+
+
+def _judged(stretch: Stretch) -> Judged:
+    trials = [stretch.trials[place] for place in stretch.places]
+    return {trial.a: (trial, ratio) for trial, ratio in zip(trials, stretch.ratios().tolist(), strict=True)}
 
 
 def _accepted(points: Floats, ratios: Floats) -> list[tuple[float, float, bool, bool]]:
