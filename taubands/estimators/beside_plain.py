@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from taubands.compute.bundles import own
-from taubands.compute.kernels import Floats
+from taubands.compute.kernels import Floats, kernel
 from taubands.compute.progress import Progress
 from taubands.compute.threads import useful_threads
 from taubands.errors import Notice
@@ -23,6 +23,32 @@ from taubands.models.model import Model
 from taubands.result import Diagnostics
 from taubands.solvers.fit import fit_rows
 from taubands.solvers.warnings import heap_warnings
+
+
+@kernel
+def _observed_sums(
+    residuals: Floats, w: Floats, room: Floats, side: int, taus: Floats, roundings: Floats
+) -> Floats:
+    """(3, J): the loss, the rows on each fit, and those fitted lower than at the quantile before.
+
+    A fit that is not inside a row's limit, which lies `room` from its response, is observed as that limit.
+    """
+    sums, last = np.zeros((3, len(taus))), np.full(len(w), np.inf)
+    for j in range(len(taus)):
+        values, tau, rounding = residuals[j], taus[j], roundings[j]
+        loss = 0.0
+        tied = crossing = 0
+        for i in range(len(w)):
+            active = room[i] - side * values[i] > rounding
+            r = values[i] if active else side * room[i]
+            loss += w[i] * max(tau * r, (tau - 1) * r)
+            tied += active & (abs(r) <= rounding)
+            crossing += r > last[i] + 2 * rounding
+            last[i] = r
+        sums[0, j] = loss
+        sums[1, j] = tied
+        sums[2, j] = crossing
+    return sums
 
 
 class BesidePlain:
@@ -58,14 +84,15 @@ class BesidePlain:
         sample, limits = plain.sample, equations.limits
         losses, crossing = np.full((2, len(plain.taus)), np.nan)
         tied = np.zeros(len(plain.taus))
-        last = None
-        for j in equations.solved:
-            at = equations.residuals(j)
-            r = at.values if limits is None else np.where(at.active, at.values, limits.side * limits.room)
-            losses[j] = at.tau * (sample.w @ r) - sample.w @ np.minimum(r, 0)
-            tied[j] = len(at.on_fit)
-            crossing[j] = 0.0 if last is None else np.mean(r > last + 2 * at.rounding)
-            last = r
+        solved = equations.solved
+        room, side = limits or (np.full(plain.n, np.inf), 1)
+        taus, roundings = plain.taus[solved], equations.roundings[solved]
+        sums = np.zeros((3, len(solved)))
+        for rows, residuals in equations.residual_blocks():
+            sums += _observed_sums(residuals, sample.w[rows], room[rows], side, taus, roundings)
+        losses[solved] = sums[0]
+        tied[solved] = sums[1]
+        crossing[solved] = sums[2] / plain.n
         objective = losses * plain.coding.y_unit
         refuse_overflow(
             objective[equations.solved], plain.coding.coefficients(equations.planes[equations.solved])

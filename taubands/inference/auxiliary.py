@@ -7,7 +7,7 @@ from taubands.compute.kernels import Floats, Integers
 from taubands.compute.rounds import Here
 from taubands.inference.density.scales import Scales
 from taubands.inference.effective_size import DesignInformation
-from taubands.inference.fit import psi_of
+from taubands.inference.fit import multiply_by_psi
 from taubands.inference.influence import influence_variances
 from taubands.inference.sandwich.common import Setting
 from taubands.inference.scores.block import ScoreBlock
@@ -66,9 +66,13 @@ class OffsetFits:
         roundings = fit_roundings(planes, joint.whitening.inverse)
 
         def influence(some: Integers) -> Floats:
-            residuals = joint.y[some, None] - joint.X[some] @ planes.T
-            psi = psi_of(tau, residuals, roundings, halves=False) if options.robust else (tau - tau**2) ** 0.5
-            return np.asarray(self._columns[some] @ directions * psi)
+            values = self._columns.take(some, axis=0) @ directions
+            if not options.robust:
+                return np.asarray(values * (tau - tau**2) ** 0.5)
+            multiply_by_psi(
+                values, joint.y[some], joint.X.take(some, axis=0) @ planes.T, taus, roundings, False
+            )
+            return np.asarray(values)
 
         return np.sqrt(
             np.maximum(influence_variances(influence, len(planes), self._setting.sampling, progress), 0)

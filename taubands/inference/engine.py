@@ -169,9 +169,12 @@ class Uncertainty:
         interpolated = np.zeros(len(self._fit.taus))
 
         def influence(rows: Integers) -> Floats:
-            values, on_fit = first.influence(combination, rows) - second.influence(combination, rows)
-            interpolated[:] += sampling.row_factors[rows] ** 2 @ on_fit**2
-            return np.asarray(values)
+            own, others = first.influence(combination, rows), second.influence(combination, rows)
+            places, owners = np.unique(np.r_[own.places, others.places], return_inverse=True)
+            halves = np.bincount(owners, np.r_[own.halves, -others.halves])
+            row, quantile = np.divmod(places, len(interpolated))
+            np.add.at(interpolated, quantile, (sampling.row_factors[rows[row]] * halves) ** 2)
+            return np.subtract(own.values, others.values, out=own.values)
 
         variances = influence_variances(influence, len(interpolated), sampling, self._setting.progress)
         return np.asarray(np.sqrt(np.maximum(variances + interpolated, 0))[:, None])

@@ -6,18 +6,21 @@ in one of two forms. `Equations` describe a dense design, and the engine does al
 for a design that cannot be written out: the estimator solves with H itself.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from taubands.compute.kernels import Floats, Integers, Mask
+from taubands.compute.kernels import Floats, Integers, Marks, Mask, kernel
 from taubands.compute.progress import Progress
 from taubands.compute.rounds import Rounds
 from taubands.solvers.fitted import Fitted
 from taubands.solvers.sample.rows import fit_roundings
+
+_BLOCK_VALUES = 2**16  # residuals that stay in the cache
+_PLANES_AT_ONCE = 4
 
 
 class CensoringLimits(NamedTuple):
@@ -28,7 +31,7 @@ class CensoringLimits(NamedTuple):
 
     def margins(self, residuals: Floats, rows: slice = slice(None)) -> Floats:
         """How far each fit lies inside its limit, for `residuals` (..., rows)."""
-        return self.room[rows] - self.side * residuals
+        return self.room[rows] - residuals if self.side > 0 else self.room[rows] + residuals
 
 
 class QuantileResiduals(NamedTuple):
@@ -57,6 +60,18 @@ def psi_of(taus: Floats | float, residuals: Floats, roundings: Floats | float, h
     """t - 1[r <= 0]. With `halves`, a row on the fit counts as half below it."""
     psi = taus - (residuals <= roundings)
     return np.asarray(psi + 0.5 * (np.abs(residuals) <= roundings) if halves else psi)
+
+
+@kernel
+def multiply_by_psi(
+    values: Floats, y: Floats, fits: Floats, taus: Floats, roundings: Floats, halves: bool
+) -> None:
+    """Multiply `values` (rows, J) in place by `psi_of` the residuals of `fits` (rows, J)."""
+    half = 0.5 if halves else 0.0
+    for i in range(len(y)):
+        for j in range(len(taus)):
+            r = y[i] - fits[i, j]
+            values[i, j] *= taus[j] - (r <= roundings[j]) + half * (abs(r) <= roundings[j])
 
 
 @dataclass(frozen=True)
@@ -93,10 +108,45 @@ class Equations:
             return X
         return np.hstack([X[:, : X.shape[1] - self.instruments.shape[1]], self.instruments])
 
+    def residual_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        """Ranges of rows with their residuals (solved, rows), for a pass that serves every quantile."""
+        sample, planes = self.plain.sample, self.planes[self.solved]
+        size = max(_BLOCK_VALUES // max(len(planes), 1) // 8 * 8, 256)
+        for start in range(0, len(sample.y), size):
+            rows = slice(start, start + size)
+            fits = planes @ sample.X[rows].T
+            yield rows, np.subtract(sample.y[rows], fits, out=fits)
+
+    @cached_property
+    def _active_bits(self) -> Marks:
+        assert self.limits is not None
+        bits = np.zeros((len(self.planes), -(-self.plain.n // 8)), np.uint8)
+        roundings = self.roundings[self.solved, None]
+        for rows, residuals in self.residual_blocks():
+            active = self.limits.margins(residuals, rows) > roundings
+            bits[self.solved, rows.start // 8 : rows.stop // 8] = np.packbits(active, axis=1)
+        return bits
+
+    def active(self, j: int) -> Mask:
+        """(n,): the rows that count at a solved quantile."""
+        if self.limits is None:
+            return np.ones(self.plain.n, bool)
+        return np.unpackbits(self._active_bits[j], count=self.plain.n).view(bool)
+
+    def each_residuals(self) -> Iterator[tuple[int, QuantileResiduals]]:
+        """Those of each solved quantile, after its place."""
+        sample = self.plain.sample
+        for start in range(0, len(self.solved), _PLANES_AT_ONCE):
+            places = self.solved[start : start + _PLANES_AT_ONCE]
+            for j, fits in zip(places.tolist(), self.planes[places] @ sample.X.T, strict=True):
+                yield j, self._with_activity(j, np.subtract(sample.y, fits, out=fits))
+
     def residuals(self, j: int) -> QuantileResiduals:
         sample = self.plain.sample
+        return self._with_activity(j, sample.y - sample.X @ self.planes[j])
+
+    def _with_activity(self, j: int, values: Floats) -> QuantileResiduals:
         tau = float(self.plain.taus[j])
-        values = sample.y - sample.X @ self.planes[j]
         if self.limits is None:
             return QuantileResiduals(tau, values, self.roundings[j], np.ones(len(values), bool))
         margins = self.limits.margins(values)

@@ -44,8 +44,8 @@ def _score_draw(equations: Equations, inverses: Floats, weights: Floats) -> Floa
     """The planes (J, k) that the influence values foretell for a resample with these weights."""
     planes = equations.planes.copy()
     gains = weights - equations.plain.sample.w
-    for j in equations.solved:
-        planes[j] += inverses[j] @ ((gains * equations.residuals(j).psi) @ equations.score_columns)
+    for j, residuals in equations.each_residuals():
+        planes[j] += inverses[j] @ ((gains * residuals.psi) @ equations.score_columns)
     return planes
 
 

@@ -18,6 +18,7 @@ from taubands.solvers.exact.preprocessing import Preprocessor, Problem, Stall, V
 from taubands.solvers.exact.screen import Anchor
 from taubands.solvers.exact.simplex import OPTIMAL
 from taubands.solvers.exact.solve import certify
+from taubands.solvers.sample.rows import prefetch_row
 from taubands.solvers.sample.working import Sample
 from taubands.solvers.vicinity import Vicinity
 
@@ -44,15 +45,16 @@ def sum_of_rows(X: Floats, rows: Integers, factors: Floats) -> Floats:
 
 
 @kernel
-def _reweigh(X: Floats, w: Floats, new: Floats, below: Marks) -> Floats:
-    """Copy `new` into `w`. Returns what the sum of w x gains (2, k), over rows not `below` and over the rest."""
+def _reweigh(X: Floats, w: Floats, new: Floats, rows: Integers, below: Marks) -> Floats:
+    """Copy those `rows` of `new` into `w`. Returns what sums of w x gain (2, k): not `below`, and below."""
     gains = np.zeros((2, X.shape[1]))
-    for i in range(len(w)):
-        if new[i] != w[i]:
-            gain = new[i] - w[i]
-            for c in range(X.shape[1]):
-                gains[below[i], c] += gain * X[i, c]
-            w[i] = new[i]
+    for place in range(len(rows)):
+        prefetch_row(X, w, rows, place)
+        i = rows[place]
+        gain, target, row = new[i] - w[i], gains[below[i]], X[i]
+        for c in range(len(row)):
+            target[c] += gain * row[c]
+        w[i] = new[i]
     return gains
 
 
@@ -126,7 +128,7 @@ class Restarts:
         """They may be zero. The `total` gains what the weights gain."""
         sample = self.sample
         below = np.zeros(len(w), np.uint8) if self._near is None else self._near.screen.view.below
-        gains = _reweigh(sample.X, sample.w, w, below)
+        gains = _reweigh(sample.X, sample.w, w, np.flatnonzero(w != sample.w), below)
         self.sample = sample._replace(total=sample.total + gains.sum(axis=0), weight=float(w.sum()))
         if self._near is not None:
             self._near.screen.below_sum[:] += gains[1]

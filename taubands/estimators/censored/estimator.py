@@ -50,14 +50,16 @@ class CensoredEstimator(BesidePlain):
         else:
             self._active = unpack("active", ActiveRows, job.state)
         is_unknown = self._active.unknown.any(axis=1, keepdims=True)
-        self._equations = replace(found, planes=np.where(is_unknown, np.nan, found.planes))
+        planes = np.where(is_unknown, np.nan, found.planes)
+        # Equations that stay as they are keep their record of the active rows.
+        self._equations = replace(found, planes=planes) if is_unknown[found.solved].any() else found
 
     def _solve(self) -> Equations:
         """Where no limit touches a row or a fit, these are the equations of the plain fit."""
         plain, state = self._plain, self._job.state
         limits = CensoringLimits(self._side * (plain.sample.y - self._limits), self._side)
         equations = Equations(plain, plain.planes, limits=limits)
-        if not self._censored.any() and all(equations.residuals(j).active.all() for j in equations.solved):
+        if not self._censored.any() and all(equations.active(j).all() for j in equations.solved):
             self._minima = Minima(plain.planes, plain.multiple_optima.astype(float))
             return Equations(plain, plain.planes)
         if state is None:

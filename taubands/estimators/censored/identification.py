@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from taubands.compute.kernels import Floats, Mask
+from taubands.compute.kernels import Floats, Mask, kernel
 from taubands.errors import Notice
 from taubands.estimators.protocol import Sheet
 from taubands.inference.fit import Equations
@@ -39,6 +39,14 @@ def levels_of(model: Model, X: Floats) -> tuple[Mask, Mask]:
     return np.array(rows, bool).reshape(-1, len(X)).T, np.array(columns, bool).reshape(-1, X.shape[1])
 
 
+@kernel
+def _sum_over(values: Floats, rows: Mask) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i] * rows[i]
+    return total
+
+
 class _ActiveDesign:
     """The active rows' Gram matrix and their number in each level, kept up from the rows that change."""
 
@@ -58,12 +66,12 @@ class _ActiveDesign:
 
     @property
     def count(self) -> float:
-        return float(self._copies @ self.rows)
+        return _sum_over(self._copies, self.rows)
 
     def move_to(self, rows: Mask) -> None:
         changed = np.flatnonzero(rows != self.rows)
         self.rows = rows
-        Q = self._X[changed] @ self._whitener
+        Q = self._X.take(changed, axis=0) @ self._whitener
         signs = np.where(rows[changed], 1.0, -1.0)
         self._gram += (Q.T * signs) @ Q
         self._kept += (signs * self._copies[changed]) @ self._members[changed]
@@ -96,10 +104,10 @@ class ActiveRows:
         found = cls(np.zeros(J), np.zeros(J), np.ones((J, k), bool))
         design = _ActiveDesign(equations.plain, levels)
         for j in equations.solved[::-side]:
-            at = equations.residuals(j)
-            design.move_to(at.active)
-            found.unknown[j] = design.free_terms() | design.lost_terms(at.tau if side > 0 else 1 - at.tau)
-            found.shares[j] = sample.w @ at.active / sample.weight
+            tau, active = equations.plain.taus[j], equations.active(j)
+            design.move_to(active)
+            found.unknown[j] = design.free_terms() | design.lost_terms(tau if side > 0 else 1 - tau)
+            found.shares[j] = _sum_over(sample.w, active) / sample.weight
             found.counts[j] = design.count
         return found
 

@@ -8,11 +8,12 @@ left out, and the other rows' kernels are divided by the share of them that the 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
-from taubands.compute.kernels import Floats, Mask
+from taubands.compute.kernels import Floats, Integers, Mask
 from taubands.compute.progress import Progress
 from taubands.compute.rounds import Here
 from taubands.inference.density.ranks import RankedValues
@@ -36,7 +37,10 @@ _BOX = 2.6  # half-windows: a box of this width has the variance of the normal k
 def effective_count(w: Floats, frequency: bool) -> float:
     """The number of equally weighted observations that rows with these weights are worth."""
     total = float(w.sum())
-    return total if frequency else float(1 / np.sum((w / total) ** 2))
+    if frequency:
+        return total
+    shares = w / total
+    return float(1 / (shares @ shares))
 
 
 @dataclass(frozen=True)
@@ -52,28 +56,33 @@ class RowDensities:
     rule: str
     uncensored: Mask | bool = True
 
-    @property
+    @cached_property
+    def _weight(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
     def _count(self) -> float:
-        return float(self.weights.sum() if self.frequency else np.count_nonzero(self.weights))
+        return self._weight if self.frequency else float(np.count_nonzero(self.weights != 0))
 
     @property
     def _taus(self) -> Floats:
         return np.array([self.residuals.tau])
 
-    def _ranked(self, values: Floats, scales: Floats) -> RankedValues:
-        return RankedValues.of(values, self.weights, self._count, 1 / scales, self.residuals.rounding)
+    def _ranked(self, values: Floats, factors: Floats) -> RankedValues:
+        return RankedValues.of(values, self.weights, self._count, factors, self.residuals.rounding)
 
-    def _kernels(self, widths: Floats, reach: float) -> Floats:
-        """phi(r / width), (n,)."""
+    def _kernels(self, width: float, scales: Floats, reach: float) -> tuple[Integers, Floats]:
+        """The rows that count within `reach` of their widths, which are `width` times `scales`; and their kernels."""
         residuals = self.residuals
-        z = residuals.values / widths
-        rows = np.flatnonzero((np.abs(z) < reach) & residuals.active & self.uncensored)
-        kernels = np.zeros(len(z))
-        kernels[rows] = normal_density(z[rows])
+        is_near = np.abs(residuals.values) < reach * width * scales
+        rows = np.flatnonzero(is_near & residuals.active & self.uncensored)
+        widths = width * scales[rows]
+        kernels = normal_density(residuals.values[rows] / widths)
         if residuals.margins is not None:
-            near = rows[residuals.margins[rows] < POWELL_REACH * widths[rows]]
-            kernels[near] /= ndtr(residuals.margins[near] / widths[near])
-        return kernels
+            margins = residuals.margins[rows] / widths
+            near = margins < POWELL_REACH
+            kernels[near] /= ndtr(margins[near])
+        return rows, kernels
 
     def powell(self) -> Floats | None:
         """(n,), with one bandwidth for all rows."""
@@ -83,26 +92,36 @@ class RowDensities:
         scale = _residual_scale(self.residuals.values[used], self.weights[used], self._count)
         rounding = np.array([self.residuals.rounding])
         width = kernel_widths(self._taus, scale, rounding, self._count, self.rule).item()
-        return self._kernels(np.full(len(used), width), POWELL_REACH) / width if width > 0 else None
+        if not width > 0:
+            return None
+        rows, kernels = self._kernels(width, np.ones(len(used)), POWELL_REACH)
+        densities = np.zeros(len(used))
+        densities[rows] = kernels / width
+        return densities
 
-    def _spacing(self, scales: Floats) -> Spacing:
+    def _spacing(self, factors: Floats) -> Spacing:
         worth = effective_count(self.weights, self.frequency)
-        return Spacing.of(self._ranked(self.residuals.values, scales), self._taus, worth, self.rule)
+        return Spacing.of(self._ranked(self.residuals.values, factors), self._taus, worth, self.rule)
 
     def spaced(self, scales: Floats) -> tuple[Floats | None, float]:
         """(n,), and the half-width h. Under censoring, rows whose limits lie beyond D set the level."""
-        setting = self
-        spacing = self._spacing(scales)
-        if self.residuals.margins is not None:
-            clear = self.weights * (self.residuals.margins > spacing.distances * scales)
-            if _LEAST_CLEAR * self.weights.sum() <= clear.sum() < self.weights.sum():
-                setting = replace(self, weights=clear)
-                spacing = setting._spacing(scales)
-        on = np.zeros(len(scales))
-        on[self.residuals.on_fit] = 1.0
-        off = self._kernels(spacing.kernel_widths * scales, spacing.reach) * (1 - on)
-        mass = setting.weights @ off
-        densities = spacing.combine(off[None], on[None], mass)[0] / scales if mass > 0 else None
+        setting, residuals = self, self.residuals
+        factors = 1 / scales
+        spacing = self._spacing(factors)
+        if residuals.margins is not None:
+            clear = replace(self, weights=self.weights * (residuals.margins > spacing.distances * scales))
+            if _LEAST_CLEAR * self._weight <= clear._weight < self._weight:
+                setting = clear
+                spacing = setting._spacing(factors)
+        rows, kernels = self._kernels(spacing.kernel_widths.item(), scales, spacing.reach)
+        off = kernels * (np.abs(residuals.values[rows]) > residuals.rounding)
+        mass = setting.weights[rows] @ off
+        if not mass > 0:
+            return None, spacing.windows.item()
+        densities = np.zeros(len(scales))
+        densities[rows] = spacing.combine(off[None], np.zeros((1, 1)), mass)[0] * factors[rows]
+        on = residuals.on_fit
+        densities[on] = spacing.levels * factors[on]
         return densities, spacing.windows.item()
 
     def boxed(self, scales: Floats) -> tuple[Floats | None, float]:
@@ -113,7 +132,7 @@ class RowDensities:
         """
         sizes = np.abs(self.residuals.values)
         window = windows_for(self._taus, self._taus, effective_count(self.weights, self.frequency), self.rule)
-        reach = self._ranked(sizes, scales).quantiles(2 * window[None]).item()
+        reach = self._ranked(sizes, 1 / scales).quantiles(2 * window[None]).item()
         if not reach > LEAST_SPACING:
             return None, window.item()
         off = self.weights * (sizes > self.residuals.rounding)

@@ -1,28 +1,40 @@
 """The sandwich of a dense design: plain, with instruments or censored, and whole or in shards."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from taubands.compute.kernels import Floats, Integers, Mask
+from taubands.compute.kernels import Floats, Integers, Mask, kernel
 from taubands.compute.rounds import Here, Rounds
 from taubands.inference.density.by_row import RowDensities
 from taubands.inference.density.scales import Scales, linear_scales
 from taubands.inference.density.spacing import spaced_matrices, windows_for
 from taubands.inference.density.sparsity import iid_densities, nid_densities
 from taubands.inference.effective_size import DesignInformation
-from taubands.inference.fit import Equations, psi_of
+from taubands.inference.fit import Equations, multiply_by_psi
 from taubands.inference.sandwich.common import Setting, Variation
 from taubands.inference.scores.block import ScoreBlock
 from taubands.inference.scores.draws import score_draws
 from taubands.inference.scores.variance import row_variances, score_variances
 from taubands.inference.small_sample import EffectiveSize
 from taubands.solvers.sample.density import WORST_CONDITION, density_matrices, invert_densities
+from taubands.solvers.sample.grams import add_gram
 from taubands.solvers.sample.residuals import Block
-from taubands.solvers.sample.working import weighted_gram
 
 _AMPLE_TAIL_ROWS = 100  # behind every estimate, from which a slight change of the active rows does not matter
 _SLIGHT_CHANGE = 0.05
+
+
+class RowInfluence(NamedTuple):
+    """The `values` (rows, J) of some rows, for a weight of one.
+
+    A row on a fit has another half, with a multiplier of its own. Those `halves` belong at the flat `places`.
+    """
+
+    values: Floats
+    places: Integers
+    halves: Floats
 
 
 class DenseSandwich:
@@ -91,7 +103,7 @@ class DenseSandwich:
         size = self.effective_size("all rows", combinations)
         measured = np.ones(self._plain.n, bool)
         for j in equations.solved[:: -equations.limits.side]:
-            tau, _, _, active, _ = equations.residuals(j)
+            tau, active = self._plain.taus[j], equations.active(j)
             is_ample = size.rows.min() * min(tau, 1 - tau) > _AMPLE_TAIL_ROWS
             if np.count_nonzero(active != measured) > is_ample * _SLIGHT_CHANGE * np.count_nonzero(active):
                 among = DesignInformation(
@@ -137,9 +149,8 @@ class DenseSandwich:
         uncensored = equations.limits.room > 0
         matrices = np.full((len(self._taus), *self._whitener.shape), np.nan)
         windows = np.zeros(len(self._taus))
-        for place, j in enumerate(equations.solved):
+        for place, (_, residuals) in enumerate(equations.each_residuals()):
             setting.progress.pause()
-            residuals = equations.residuals(j)
             weights = sample.w * residuals.active
             rows = RowDensities(
                 residuals, weights, setting.sampling.frequency, setting.options.bandwidth, uncensored
@@ -148,8 +159,9 @@ class DenseSandwich:
                 rows.spaced(scales) if setting.uses_row_scales else (rows.powell(), 0.0)
             )
             if densities is not None:
-                near = np.flatnonzero(densities)
-                matrices[place] = weighted_gram(sample.X.take(near, axis=0), sample.w[near] * densities[near])
+                near = np.flatnonzero(densities != 0)
+                matrices[place] = 0.0
+                add_gram(sample.X, near, np.sqrt(sample.w[near] * densities[near]), matrices[place])
         return matrices, windows
 
     @cached_property
@@ -194,26 +206,32 @@ class DenseSandwich:
         self._setting.progress.advance(0 if options.replications else len(self._equations.planes))
         return Variation(deviations, covariances, self._at_every_quantile(windows), cut)
 
-    def influence(self, combination: Floats, rows: Integers) -> Floats:
-        """That of some rows on a `combination` (k,) of the estimates, for a weight of one: (2, rows, J).
-
-        The second array is for the rows on each fit, whose other half has a multiplier of its own.
-        """
+    def influence(self, combination: Floats, rows: Integers) -> RowInfluence:
+        """That of some rows on a `combination` (k,) of the estimates."""
         equations, options = self._equations, self._setting.options
         sample, taus = self._plain.sample, self._plain.taus
         directions = (combination @ self.inverse_jacobians).T
-        residuals = sample.y[rows, None] - sample.X[rows] @ equations.planes.T
-        psi = (
-            psi_of(taus, residuals, equations.roundings, options.corrected)
-            if options.robust
-            else (taus - taus**2) ** 0.5
-        )
-        own = values = equations.score_columns[rows] @ directions
+        y = sample.y[rows]
+        fits = sample.X.take(rows, axis=0) @ equations.planes.T
+        values = equations.score_columns.take(rows, axis=0) @ directions
+        places = np.flatnonzero(_on_fit(y, fits, equations.roundings) if options.corrected else [])
+        halves = values.take(places) / 2
         if len(self._shifts):
-            values = own + self._shifts[self._setting.sampling.units[rows]] @ directions
-        return np.array(
-            [values * psi, own * (np.abs(residuals) <= equations.roundings) * (options.corrected / 2)]
-        )
+            values += self._shifts[self._setting.sampling.units[rows]] @ directions
+        if options.robust:
+            multiply_by_psi(values, y, fits, taus, equations.roundings, options.corrected)
+        else:
+            values *= (taus - taus**2) ** 0.5
+        return RowInfluence(values, places, halves)
+
+
+@kernel
+def _on_fit(y: Floats, fits: Floats, roundings: Floats) -> Mask:
+    on = np.empty(fits.shape, np.bool_)
+    for i in range(len(y)):
+        for j in range(len(roundings)):
+            on[i, j] = abs(y[i] - fits[i, j]) <= roundings[j]
+    return on
 
 
 def _invert(matrices: Floats, whitener: Floats) -> Floats:

@@ -50,6 +50,16 @@ def list_changes(residuals: Floats, roundings: Floats, halves: bool) -> Integers
     return changes[:count]
 
 
+@kernel
+def _where_active(margins: Floats, residuals: Floats, roundings: Floats) -> Floats:
+    """The `residuals` (J, n), infinite for rows that are not active, in the place of their `margins`."""
+    for j in range(len(margins)):
+        target, source, rounding = margins[j], residuals[j], roundings[j]
+        for i in range(len(target)):
+            target[i] = source[i] if target[i] > rounding else np.inf
+    return margins
+
+
 class Changes(NamedTuple):
     """Those of a range of rows, in order of step: step j is starts[j]:starts[j + 1].
 
@@ -154,8 +164,9 @@ def score_steps(block: ScoreBlock, request: Arrays) -> tuple[ScoreSteps, ScoreSt
         if block.limits is None:
             return rows.stop, [list_changes(residuals, roundings, halves) + 16 * rows.start]
         margins = block.limits.margins(residuals, rows)
-        sides = list_changes(np.where(margins > roundings[:, None], residuals, np.inf), roundings, halves)
-        return rows.stop, [sides + 16 * rows.start, list_changes(margins, roundings, False) + 16 * rows.start]
+        exits = list_changes(margins, roundings, False)
+        sides = list_changes(_where_active(margins, residuals, roundings), roundings, halves)
+        return rows.stop, [sides + 16 * rows.start, exits + 16 * rows.start]
 
     chunks: list[list[Changes]] = []
     waiting: list[list[Integers]] = []
