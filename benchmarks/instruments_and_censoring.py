@@ -9,8 +9,10 @@ import os
 import subprocess
 import tempfile
 import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -18,6 +20,8 @@ from scipy.special import ndtri
 
 import taubands
 from benchmarks.simulation import average, print_table
+from benchmarks.workloads import endogenous
+from taubands.estimators.instrumental import scan
 
 FIRST_SEED = 10_000
 NO_SCAN = {"robust_quantiles": []}
@@ -123,6 +127,65 @@ def exogeneity_rejected(seed):
     return found
 
 
+def scan_agrees(design, seed):
+    """The default scan against one of every point, on 2,500 to 10,000 rows."""
+    rng = np.random.default_rng(FIRST_SEED + seed)
+    n = 2500 * 2 ** (seed % 3)
+    table, taus, _ = instrumented(design, n, rng)
+    if design == "weak":
+        table = table.with_columns(z=0.1 * pl.col("z") + rng.normal(size=n))
+    if design == "rounded":
+        table = table.with_columns(pl.col("y").round(1), pl.col("x", "s").round(), pl.col("d", "z") > 1)
+    inference = {"method": "kernel", "cluster": "firm" if design == "50 clusters" else None}
+    job = partial(taubands.run, table, "y ~ x + s | d ~ z", quantiles=taus[[0, 4, -1]], inference=inference)
+    default = job()
+    with patch.object(scan, "_STRIDE", 1):
+        full = job()
+
+    def same(name):
+        ours, theirs = (each.to_polars(name).to_numpy().astype(float) for each in (default, full))
+        return ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-9, equal_nan=True)
+
+    return {
+        "pieces": same("robust_intervals"),
+        "estimates": np.allclose(default.estimates, full.estimates, 1e-9, equal_nan=True),
+    }
+
+
+def scans(run, samples):
+    print_table(["Design", "Samples", "The same robust sets", "The same estimates"], [])
+    for design in ("continuous", "binary", "50 clusters", "weak", "rounded"):
+        found = run(partial(scan_agrees, design), samples)
+        print(f"| {design} | {samples} | {found['pieces']:.3f} | {found['estimates']:.3f} |", flush=True)
+
+
+def peak_megabytes(job):
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def growth():
+    """Default jobs with ten regressors, beside the plain one, as the rows grow tenfold."""
+    controls = " + ".join(f"x{c}" for c in range(1, 9))
+    print_table(["Rows", "Job", "Seconds", "Times the plain job", "Peak MB of arrays"], [])
+    for n, repeats in ((10_000, 5), (100_000, 5), (1_000_000, 1)):
+        run = partial(taubands.run, endogenous(n), threads=1)
+        jobs = {
+            "plain": partial(run, f"y ~ {controls} + d"),
+            "instrumented": partial(run, f"y ~ {controls} | d ~ z"),
+            "censored": partial(run, f"pmax(y, 0) ~ {controls} + d", censoring={"side": "left", "limit": 0}),
+        }
+        seconds = best_seconds(list(jobs.values()), repeats)
+        for (name, job), own in zip(jobs.items(), seconds, strict=True):
+            print(
+                f"| {n:,} | {name} | {own:.2f} | {own / seconds[0]:.1f} | {peak_megabytes(job):.0f} |",
+                flush=True,
+            )
+
+
 def print_shares(found):
     print_table(list(found), [[f"{value:.3f}" for value in found.values()]])
 
@@ -183,16 +246,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000, help="samples in the largest cells")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
-    parser.add_argument("--part", choices=["instruments", "weak", "exogeneity", "censoring", "speed"])
+    parser.add_argument(
+        "--part", choices=["instruments", "weak", "scan", "exogeneity", "censoring", "speed", "growth"]
+    )
     options = parser.parse_args()
     run, samples = partial(average, processes=options.processes), options.samples
     hard = ("skewed spread", "50 clusters")
     parts = {
         "instruments": lambda: coverage(instrumented, ("continuous", "binary", *hard), run, samples),
         "weak": lambda: print_shares(run(weak_covers, samples // 2)),
+        "scan": lambda: scans(run, samples // 20),
         "exogeneity": lambda: print_shares(run(exogeneity_rejected, samples // 2)),
         "censoring": lambda: coverage(censored, ("one limit", "own limits", *hard), run, samples),
         "speed": speed,
+        "growth": growth,
     }
     for name in [options.part] if options.part else parts:
         parts[name]()

@@ -46,7 +46,7 @@ def sum_of_rows(X: Floats, rows: Integers, factors: Floats) -> Floats:
 
 @kernel
 def _reweigh(X: Floats, w: Floats, new: Floats, rows: Integers, below: Marks) -> Floats:
-    """Copy those `rows` of `new` into `w`. Returns what sums of w x gain (2, k): not `below`, and below."""
+    """Copy those `rows` of `new` into `w`. Returns the gains (2, k) in w x: not `below`, and below."""
     gains = np.zeros((2, X.shape[1]))
     for place in range(len(rows)):
         prefetch_row(X, w, rows, place)
@@ -77,6 +77,7 @@ def needs_pilot(sample: Sample, moved: float) -> bool:
 def band_optimum(
     sample: Sample, tau: float, rows: Integers, below_sum: Floats, guess: Floats
 ) -> Vertex | None:
+    """That with only `rows` free to change side; None if they do not bound the loss."""
     attempt = solve_rows(sample, rows, below_sum, tau, guess)
     return attempt.vertex if attempt.status == OPTIMAL else None
 
@@ -89,6 +90,11 @@ def corner_of(sample: Sample, basis: Integers) -> Corner:
     return Corner(plane, basis)
 
 
+def _stride(start: float, end: float) -> float:
+    """From one quantile's normal score to another's. A top code's 1 - tau can round to one."""
+    return _NORMAL.inv_cdf(min(end, 1 - 1e-15)) - _NORMAL.inv_cdf(min(start, 1 - 1e-15))
+
+
 class Drift:
     """How a plane has lately moved from one quantile to the next, for each unit of their normal scores."""
 
@@ -99,10 +105,10 @@ class Drift:
         """Where `plane` goes between two quantiles, and the share of rows by which that may miss."""
         if self._rate is None:
             return plane, abs(end - start)
-        return plane + self._rate * (_NORMAL.inv_cdf(end) - _NORMAL.inv_cdf(start)), abs(end - start) / 2
+        return plane + self._rate * _stride(start, end), abs(end - start) / 2
 
     def learn(self, change: Floats, start: float, end: float) -> None:
-        if abs(stride := _NORMAL.inv_cdf(end) - _NORMAL.inv_cdf(start)) > 1e-6:
+        if abs(stride := _stride(start, end)) > 1e-6:
             rate = change / stride
             self._rate = rate if self._rate is None else self._rate + (rate - self._rate) / 3
 

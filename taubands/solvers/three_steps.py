@@ -1,8 +1,8 @@
 """Chernozhukov and Hong's three steps, as a start for Powell's estimator.
 
 A logit picks rows that are likely to be active at tau. A fit on those picks the rows that are clearly active,
-and a fit on these is the start. With `copies` (n,), each step treats a row as that many rows, so that the start
-is that of the table written out.
+and a fit on these is the start. With `copies` (n,), each step treats a row as that many rows, so that the
+start is that of the table written out.
 """
 
 from collections.abc import Callable

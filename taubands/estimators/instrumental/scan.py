@@ -15,7 +15,7 @@ from taubands.inference.sandwich.common import Setting
 from taubands.solvers.fitted import Fitted
 from taubands.solvers.instrumental import RootFinder, Roots, Trial
 
-# The first scan has 100 points on each side, a tenth of g's error apart. Each ring doubles its reach.
+# The first stretch has 100 points on each side, a tenth of g's error apart. Each ring doubles its reach.
 _REACH, _SIDE_POINTS, _RING_POINTS, _MOST_RINGS = 10.0, 100, 40, 6
 _MOST_ROOTS, _BATCH_VALUES = 50, 2**20
 _STRIDE = 10  # points between the first trials of a stretch

@@ -1,9 +1,10 @@
 """One stretch of a scan: evenly spaced trials, of which only those that could matter are fitted and judged.
 
 A trial's *ratio* is its statistic over the critical value. Between two trials, the ratio wanders about their
-line like a Brownian bridge, so a gap is halved until it is very unlikely to hide a passage through -1, 0 or 1.
-The error of g changes slowly with a, so it is interpolated for trials that are clearly accepted or rejected.
-Every passage ends between neighbouring points that were both fitted, and at -1 and 1 both judged.
+line like a Brownian bridge, so a gap is halved until it is very unlikely to hide a passage through -1, 0 or
+1. The error of g changes slowly with a, so it is interpolated for trials that are clearly accepted or
+rejected; the others are *judged* by their own. So a piece of a set ends between two neighbouring points that
+were both judged, just where a scan of every point would end it.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,7 @@ _LEAST_DOUBT = 0.02  # of an interpolated error
 
 
 def _bends(places: Integers, values: Floats) -> tuple[Floats, Floats]:
-    """How far each inner value lies from the line between its neighbours, and a unit bridge's variance there."""
+    """How far each inner value lies off the line between its neighbours, and a unit bridge's variance."""
     gaps = np.diff(places)
     before, after = gaps[:-1], gaps[1:]
     line = (values[:-2] * after + values[2:] * before) / (before + after)
@@ -51,11 +52,8 @@ class Stretch:
         for places in (np.arange(place, -1, -stride)[1:], np.arange(place, len(points), stride)[1:]):
             self.trials |= zip(places.tolist(), finder.scan(known.tau, points[places], known), strict=True)
         places = self.places
-        self._judge(
-            places
-            if stride == 1
-            else places[np.linspace(0, len(places) - 1, 3 + 2 * (place > 0)).astype(int)]
-        )
+        spread = np.linspace(0, len(places) - 1, 5 if place else 3).astype(int)
+        self._judge(places if stride == 1 else places[spread])
         while self._fill_gaps() or self._judge(self._doubtful()):
             pass
 

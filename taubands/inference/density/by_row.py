@@ -72,7 +72,7 @@ class RowDensities:
         return RankedValues.of(values, self.weights, self._count, factors, self.residuals.rounding)
 
     def _kernels(self, width: float, scales: Floats, reach: float) -> tuple[Integers, Floats]:
-        """The rows that count within `reach` of their widths, which are `width` times `scales`; and their kernels."""
+        """The rows that count and have |z| under `reach`, and their phi(z), for z = r / (width scale)."""
         residuals = self.residuals
         is_near = np.abs(residuals.values) < reach * width * scales
         rows = np.flatnonzero(is_near & residuals.active & self.uncensored)
