@@ -70,7 +70,7 @@ def _pilot_size(sample: Sample) -> float:
 
 
 def needs_pilot(sample: Sample, moved: float) -> bool:
-    """Whether a fit of a subsample is a better start than a guess that misses by the share `moved` of rows."""
+    """Whether a subsample's fit is a better start than a guess that misses by the share `moved` of rows."""
     return moved * len(sample.y) >= 2 * _pilot_size(sample)
 
 

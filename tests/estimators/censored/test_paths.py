@@ -13,9 +13,10 @@ NO_ERRORS = {"method": "none"}
 def censored_table(rng, n, side, own_limits):
     x, v, u = rng.normal(size=(3, n))
     limit = rng.uniform(-0.5, 0.5, n) * own_limits
-    y = np.maximum(x + (v > 0) * v + u, limit)
+    y = np.maximum(x + v + u - 0.5, limit)
+    copies = rng.geometric(np.where(x > 0, 0.5, 0.05))  # most stand near the limit or beyond it
     sign = 1 if side == "left" else -1
-    return pl.DataFrame({"y": sign * y, "c": sign * limit, "x": x, "v": v, "copies": rng.geometric(0.2, n)})
+    return pl.DataFrame({"y": sign * y, "c": sign * limit, "x": x, "v": v, "copies": copies})
 
 
 def run(table, side, **options):
@@ -33,7 +34,10 @@ def test_counts_reach_no_higher_loss_than_their_rows_written_out(side, own_limit
         weights = {"column": "copies", "kind": "frequency"}
         losses = [
             np.array(
-                run(rows, side, quantiles=[0.35, 0.45, 0.55, 0.65], **options).diagnostics.objective, float
+                run(
+                    rows, side, quantiles={"start": 0.2, "stop": 0.8, "step": 0.1}, **options
+                ).diagnostics.objective,
+                float,
             )
             for rows, options in ((table, {"weights": weights}), (written_out, {}))
         ]
