@@ -61,18 +61,18 @@ class _OpenRows:
     def __init__(self, problem: Problem, limits: Floats) -> None:
         sample, anchor = problem.sample, problem.anchor
         self._sample = sample = sample._replace(y=np.where(sample.y > limits, limits, np.inf))
-        self._near = anchor and Vicinity(sample, Anchor.at(anchor.plane, sample, anchor.directions, 1))
+        self._near = None
+        if anchor is not None:
+            self._near = Vicinity(sample, Anchor.at(anchor.plane, sample, anchor.directions, 1))
         self._X, self._limits = sample.X, sample.y
 
     def active(self, plane: Floats) -> Mask:
         sample, near = self._sample, self._near
         rounding = fit_rounding(plane, sample.whitening.inverse)
-        if near is None:
-            return np.asarray(sample.X @ plane > sample.y + rounding)
-        if not near.room(plane) > 4 * rounding:
+        if near is not None and near.room(plane) <= 4 * rounding:
             near.move_to(plane, _NEAR_LIMIT * len(sample.y))
             self._X, self._limits = sample.X.take(near.rows, axis=0), sample.y[near.rows]
-        if not near.room(plane) > 4 * rounding:
+        if near is None or not near.room(plane) > 4 * rounding:
             return np.asarray(sample.X @ plane > sample.y + rounding)
         active = near.under()
         active[near.rows] = self._X @ plane > self._limits + rounding

@@ -38,6 +38,7 @@ from taubands.solvers.vicinity import Vicinity
 
 _MOST_DOUBLINGS, _MOST_NARROWINGS = 14, 200
 _LEAST_STEP, _TOLERANCE = 0.02, 1e-8  # of the unit
+_FEW_TRIALS = 8  # a single search takes no more, and would not repay preparing a band
 
 
 class Trial(NamedTuple):
@@ -138,13 +139,18 @@ class RootFinder:
         problem = problem_for(inner, 0.5)
         self.inner, self._fits = problem.sample, Restarts(problem, pause)
         self._origin = np.zeros(X.shape[1]) if problem.anchor is None else problem.anchor.plane
-        rest = self._d + X @ self._trend
-        self._d_scale = float(np.std(rest))
-        self._near = problem.anchor and _NearTrials(self.inner, self._origin, start, self._trend, rest)
+        self._d_scale = float(np.std(self._d + X @ self._trend))
+        self._is_large = problem.anchor is not None
+        self._trials = 0
         scale = centre_and_scale(inner.y - X @ self._origin)[1]
         self._crossing_rate = 0.15 * self._d_scale / (scale or 1.0)
         # An exact fit has no standard error, and yet the search needs a length.
         self.unit = max(unit, 1e-6 * (abs(start) + sample.shake / SHAKE / self.scale))
+
+    @cached_property
+    def _near(self) -> _NearTrials:
+        rest = self._d + self.inner.X @ self._trend
+        return _NearTrials(self.inner, self._origin, self.start, self._trend, rest)
 
     def _shake_at(self, a: float) -> float:
         return self.inner.shake + SHAKE * abs(a - self.start) * self._d_scale
@@ -152,7 +158,8 @@ class RootFinder:
     def _solve(self, tau: float, a: float, guess: Floats, moved: float) -> Trial:
         y, shake = self._outer.y, self._shake_at(a)
         corner = None
-        if self._near is not None and not needs_pilot(self.inner, moved):
+        self._trials += 1
+        if self._is_large and self._trials > _FEW_TRIALS and not needs_pilot(self.inner, moved):
             self._fits.pause()
             with suppress(Stall):
                 corner = self._near.solve(

@@ -52,7 +52,7 @@ class CensoredEstimator(BesidePlain):
         is_unknown = self._active.unknown.any(axis=1, keepdims=True)
         planes = np.where(is_unknown, np.nan, found.planes)
         # Equations that stay as they are keep their record of the active rows.
-        self._equations = replace(found, planes=planes) if is_unknown[found.solved].any() else found
+        self._equations = replace(found, planes=planes) if self._active.unknown[found.solved].any() else found
 
     def _solve(self) -> Equations:
         """Where no limit touches a row or a fit, these are the equations of the plain fit."""

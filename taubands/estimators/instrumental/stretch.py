@@ -79,7 +79,8 @@ class Stretch:
             self.margins.get(place, margin) for place, margin in zip(places.tolist(), between, strict=True)
         ]
         with np.errstate(all="ignore"):
-            return np.nan_to_num(np.array([self.trials[place].g for place in places]) / margins, nan=0.0)
+            ratios = np.array([self.trials[place].g for place in places]) / margins
+        return np.asarray(np.nan_to_num(ratios, nan=0.0))
 
     def _doubt(self) -> float:
         """The share by which an interpolated error may miss; infinite if some error is undefined."""
