@@ -8,6 +8,7 @@ and a step that leaves the active rows as they were has found a local minimum.
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from taubands.compute.kernels import Floats, Integers, Mask, kernel
 from taubands.compute.progress import Progress
 from taubands.solvers.exact.preprocessing import Problem, Stall
 from taubands.solvers.exact.screen import Anchor
-from taubands.solvers.restarts import Drift, Restarts, problem_for, sum_of_rows
+from taubands.solvers.restarts import Drift, Restarts, problem_for
 from taubands.solvers.sample.rows import fit_rounding
 from taubands.solvers.sample.working import Sample, weighted_total
 from taubands.solvers.three_steps import ThreeSteps
@@ -79,6 +80,28 @@ class _OpenRows:
         return active
 
 
+class _RowSum:
+    """The `total` of w x over a set of `rows`, kept up from those that enter or leave."""
+
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
+        self.rows = np.zeros(len(sample.y), bool)
+        self.total = np.zeros(sample.X.shape[1])
+
+    def move_to(self, rows: Mask) -> float:
+        """Returns the share of all rows that this changes."""
+        X, w = self._sample.X, self._sample.w
+        changed = np.flatnonzero(rows != self.rows)
+        if len(changed) > len(w) / 8:
+            self.total = weighted_total(X, w * rows)
+        else:
+            self.total = self.total + np.where(rows[changed], w[changed], -w[changed]) @ X.take(
+                changed, axis=0
+            )
+        self.rows = rows
+        return len(changed) / len(w)
+
+
 class _Start(NamedTuple):
     """A descent begins with the rows that `plane` makes active.
 
@@ -101,26 +124,21 @@ class _Powell:
         self._open_rows = _OpenRows(self._problem, limits)
         self._excess = float(sample.w @ (sample.y - limits))
         self._fits = Restarts(self._problem, pause)
-        self._held, self._held_sum = np.zeros(len(limits), bool), np.zeros(sample.X.shape[1])
+        self._held = _RowSum(self._sample)  # the active uncensored rows
+        self._proved = _RowSum(self._sample)  # the same, summed apart for the certificates
 
     def _set_quantile(self, tau: float) -> None:
         w = (1 - tau) * self._censored_w
         w += self._open_w
         self._fits.set_weights(w)
 
-    def _hold(self, held: Mask) -> float:
-        """Take these as the active uncensored rows, and return the share of rows that this changes."""
-        X, w, rows = self._sample.X, self._sample.w, np.flatnonzero(held != self._held)
-        self._held_sum = self._held_sum + sum_of_rows(X, rows, np.where(held[rows], w[rows], -w[rows]))
-        self._held = held
-        return len(rows) / len(w)
-
     def _step(self, tau: float, plane: Floats, moved: float) -> tuple[Floats, Integers | None] | None:
-        self._fits.set_total(self._held_sum)
+        held = self._held.total
+        self._fits.set_total(held)
         with suppress(Stall):
             return self._fits.solve(tau, plane, moved)
         # The active rows have lost rank, so the plane can sink without end at no cost.
-        self._fits.set_total(self._held_sum + _LIFT * (self._sample.total - self._held_sum))
+        self._fits.set_total(held + _LIFT * (self._sample.total - held))
         with suppress(Stall):
             return self._fits.solve(tau, plane, moved).plane, None
         return None
@@ -136,14 +154,13 @@ class _Powell:
                 return None
             if key in own or not held.any():
                 break
-            changed = self._hold(held)
+            changed = self._held.move_to(held)
             guess, moved = (plane, changed / 4) if own else start[1:]
             plane, basis = self._step(tau, guess, moved) or (plane, None)
             own.add(key)
         seen |= own
-        return Minimum(
-            _loss(sample.X @ plane, sample.y, sample.w, self._limits, tau), plane, basis, self._held
-        )
+        loss = _loss(sample.X @ plane, sample.y, sample.w, self._limits, tau)
+        return Minimum(loss, plane, basis, self._held.rows)
 
     def _best(self, tau: float, starts: list[_Start]) -> Minimum | None:
         """The lowest minimum from these starts; None unless it beats a fit with no active row."""
@@ -157,8 +174,9 @@ class _Powell:
         """Certify the last step from the true rows. NaN for one in which the active rows lacked rank."""
         if least.basis is None:
             return least.plane, np.nan
-        self._held, self._held_sum = least.held, weighted_total(self._sample.X, self._sample.w * least.held)
-        self._fits.set_total(self._held_sum)
+        self._proved.move_to(least.held)
+        self._held = copy(self._proved)
+        self._fits.set_total(self._proved.total)
         proof = self._fits.prove(tau, least.basis)
         return proof.plane, proof.flat
 
@@ -169,10 +187,10 @@ class _Powell:
         three_steps, path = ThreeSteps(self._problem, self._limits, copies, self._pause), _path_through(taus)
         plane, last = three_steps.plain(path[0]), path[0]
         drift = Drift()
-        for tau in path:
+        for tau, other in zip(path, three_steps.starts(path, plane), strict=True):
             guess, moved = drift.guess(plane, last, tau)
             starts = [_Start(plane, guess, moved + 0.002)]
-            if (other := three_steps.start(tau, plane)) is not None:
+            if other is not None:
                 starts.append(_Start(other, other, 0.002))
             if (least := self._best(tau, starts)) is None:
                 break

@@ -40,10 +40,6 @@ class Proof(NamedTuple):
     flat: bool
 
 
-def sum_of_rows(X: Floats, rows: Integers, factors: Floats) -> Floats:
-    return factors @ X.take(rows, axis=0)
-
-
 @kernel
 def _reweigh(X: Floats, w: Floats, new: Floats, rows: Integers, below: Marks) -> Floats:
     """Copy those `rows` of `new` into `w`. Returns the gains (2, k) in w x: not `below`, and below."""

@@ -5,7 +5,8 @@ and a fit on these is the start. With `copies` (n,), each step treats a row as t
 start is that of the table written out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import expit
@@ -18,6 +19,7 @@ from taubands.solvers.sample.working import Sample, weighted_gram
 
 _LEAST_LIKELY, _NEAREST = 0.10, 0.03  # the shares that the first and the second choice of rows leave out
 _NEWTON_STEPS = 12
+_PLANES_AT_ONCE = 6  # that share a pass over the rows
 
 
 def chances_uncensored(sample: Sample, limits: Floats, copies: Floats | None = None) -> Floats:
@@ -126,14 +128,23 @@ class ThreeSteps:
         except Stall:
             return guess
 
-    def start(self, tau: float, guess: Floats) -> Floats | None:
-        """None where the rows that a step picks lack rank."""
-        sample = self._problem.sample
-        try:
-            plane = self._second.fit(tau, self._likely_active(tau), guess)
-            margins = sample.X @ plane
-            margins -= self._limits
-            margins -= fit_rounding(plane, sample.whitening.inverse)
-            return self._third.fit(tau, _clearly_positive(margins, _NEAREST, self._copies), plane)
-        except Stall:
+    def starts(self, taus: list[float], guess: Floats) -> Iterator[Floats | None]:
+        """One for each quantile; None where the rows that a step picks lack rank."""
+        X = self._problem.sample.X
+        for first in range(0, len(taus), _PLANES_AT_ONCE):
+            some = taus[first : first + _PLANES_AT_ONCE]
+            planes = np.full((len(some), len(guess)), np.nan)
+            for plane, tau in zip(planes, some, strict=True):
+                with suppress(Stall):
+                    plane[:] = guess = self._second.fit(tau, self._likely_active(tau), guess)
+            yield from [self._last_step(*each) for each in zip(some, planes, planes @ X.T, strict=True)]
+
+    def _last_step(self, tau: float, plane: Floats, fits: Floats) -> Floats | None:
+        """From the second step's `plane`, which may be NaN. Its `fits` are overwritten."""
+        if np.isnan(plane).any():
             return None
+        fits -= self._limits
+        fits -= fit_rounding(plane, self._problem.sample.whitening.inverse)
+        with suppress(Stall):
+            return self._third.fit(tau, _clearly_positive(fits, _NEAREST, self._copies), plane)
+        return None
