@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from taubands.compute.kernels import Floats, Mask, kernel
+from taubands.compute.kernels import Floats, Mask
 from taubands.errors import Notice
 from taubands.estimators.protocol import Sheet
 from taubands.inference.fit import Equations
@@ -39,14 +39,6 @@ def levels_of(model: Model, X: Floats) -> tuple[Mask, Mask]:
     return np.array(rows, bool).reshape(-1, len(X)).T, np.array(columns, bool).reshape(-1, X.shape[1])
 
 
-@kernel
-def _sum_over(values: Floats, rows: Mask) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i] * rows[i]
-    return total
-
-
 class _ActiveDesign:
     """The active rows' Gram matrix and their number in each level, kept up from the rows that change."""
 
@@ -66,7 +58,7 @@ class _ActiveDesign:
 
     @property
     def count(self) -> float:
-        return _sum_over(self._copies, self.rows)
+        return float(self._copies @ self.rows)
 
     def move_to(self, rows: Mask) -> None:
         changed = np.flatnonzero(rows != self.rows)
@@ -107,7 +99,7 @@ class ActiveRows:
             tau, active = equations.plain.taus[j], equations.active(j)
             design.move_to(active)
             found.unknown[j] = design.free_terms() | design.lost_terms(tau if side > 0 else 1 - tau)
-            found.shares[j] = _sum_over(sample.w, active) / sample.weight
+            found.shares[j] = sample.w @ active / sample.weight
             found.counts[j] = design.count
         return found
 
