@@ -123,7 +123,8 @@ MULTIPLIERS = {
 }
 IN_R = """suppressMessages(library(survey))
 for (type in c("BRR", "Fay", "JK1", "successive-difference", "bootstrap")) {
-  d <- suppressWarnings(svrepdesign(data=data.frame(y=1:20), weights=rep(1, 20), repweights=(1 - diag(20)) * 20 / 19,
+  d <- suppressWarnings(svrepdesign(data=data.frame(y=1:20), weights=rep(1, 20),
+    repweights=(1 - diag(20)) * 20 / 19,
     type=type, rho=if (type == "Fay") 0.3, combined.weights=type != "JK1"))
   cat(d$scale * d$rscales[1], "\\n")
 }"""
@@ -151,7 +152,7 @@ def test_serial_dependence_is_warned_of_until_time_is_set(fields):
     found = [
         each for each in taubands.run(rows, "y ~ x", **job).warnings if each.code == "serial_correlation"
     ]
-    assert found[0].message.endswith("Set `time` to 'day'.")
+    assert found[0].message.endswith("Set `time` to `day`.")
     assert "serial_correlation" not in codes(taubands.run(rows, "y ~ x", time="day", **job))
     unrelated = rows.with_columns(pl.col("day").shuffle(seed=0)).sort("y")
     assert "serial_correlation" not in codes(taubands.run(unrelated, "y ~ x", **job))
@@ -174,7 +175,7 @@ WEIGHTED = {"weights": {"column": "w"}}
         ({"time": "psu", "inference": {"method": "iid"}}, "`time` cannot go with `method: iid`"),
         ({"time": "psu", "inference": {"cluster": ["x", "w"]}}, "`time` cannot go with a second `cluster`"),
         ({"time": "psu", "shards": 2}, "without `strata`, `time`"),
-        ({"time": "when"}, "'when'"),
+        ({"time": "when"}, "no column `when`"),
         ({"time": "psu", "subset": "psu == 3"}, "the same time"),
         ({"inference": {"cluster": ["psu", "psu"]}}, "two different"),
         ({"inference": {"cluster": ["psu", "x"], "scheme": "multinomial"}}, "`scheme: multinomial`"),

@@ -63,7 +63,7 @@ class _ActiveDesign:
     def move_to(self, rows: Mask) -> None:
         changed = np.flatnonzero(rows != self.rows)
         self.rows = rows
-        Q = self._X[changed] @ self._whitener
+        Q = self._X.take(changed, axis=0) @ self._whitener
         signs = np.where(rows[changed], 1.0, -1.0)
         self._gram += (Q.T * signs) @ Q
         self._kept += (signs * self._copies[changed]) @ self._members[changed]
@@ -96,10 +96,10 @@ class ActiveRows:
         found = cls(np.zeros(J), np.zeros(J), np.ones((J, k), bool))
         design = _ActiveDesign(equations.plain, levels)
         for j in equations.solved[::-side]:
-            at = equations.residuals(j)
-            design.move_to(at.active)
-            found.unknown[j] = design.free_terms() | design.lost_terms(at.tau if side > 0 else 1 - at.tau)
-            found.shares[j] = sample.w @ at.active / sample.weight
+            tau, active = equations.plain.taus[j], equations.active(j)
+            design.move_to(active)
+            found.unknown[j] = design.free_terms() | design.lost_terms(tau if side > 0 else 1 - tau)
+            found.shares[j] = sample.w @ active / sample.weight
             found.counts[j] = design.count
         return found
 

@@ -61,7 +61,8 @@ class FarRows:
         given = {series.name: series for series in rows.get_columns()}
         far = np.zeros(rows.height, dtype=bool)
         for name, (low, high) in encoding.get(RANGES, {}).items():
-            kind = model.predictors[name]
+            if (kind := model.predictors.get(name)) is None:  # An instrument has no part in a prediction.
+                continue
             values = on_the_clock(as_fitted(given[name].alias(""), name, kind, Rows({})))
             margin = _MARGIN * (high - low)
             outside = (values < low - margin) | (values > high + margin)
