@@ -96,6 +96,30 @@ def test_options_reach_the_job(fit, where, tmp_path):
     }
 
 
+@pytest.mark.parametrize(
+    ("flags", "fields"),
+    [
+        ("--time day --unit firm", {"time": {"column": "day", "unit": "firm"}}),
+        ("--cluster day --cluster firm", {"inference": {"cluster": ["day", "firm"]}}),
+        (
+            "--weights w --replicate-weights w? --replicate-kind fay --rho 0.5",
+            {
+                "weights": {"column": "w"},
+                "inference": {"replicate_weights": {"columns": "w?", "kind": "fay", "rho": 0.5}},
+            },
+        ),
+    ],
+)
+def test_dependent_rows_get_the_errors_that_python_gives(fit, where, flags, fields):
+    row = pl.int_range(pl.len())
+    replicates = {f"w{r}": 0.5 + row // (r + 1) % 2 for r in range(8)}
+    table = pl.read_csv(ENGEL).with_columns(day=(row // 10).cast(pl.Date), firm=row % 10, w=1, **replicates)
+    table.write_csv("t.csv")
+    code, out, _ = fit("t.csv", FORMULA, "-q", "0.3,0.6", *flags.split(), *where)
+    assert (code, out) == (0, f"{taubands.run(table, FORMULA, quantiles=[0.3, 0.6], **fields).summary()}\n")
+    assert "independent pieces" in " ".join(out.split())
+
+
 def test_every_job_and_read_option_has_a_flag():
     parameters = {parameter.name for parameter in typer.main.get_command(cli.app).commands["fit"].params}
     renamed = {
