@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taubands.compute.kernels import Floats, Integers, Marks, kernel
+from taubands.solvers.absorbed.basis import edges_of
 from taubands.solvers.absorbed.panel import Panel
 from taubands.solvers.absorbed.rows import Codes, held_below
 
@@ -73,7 +74,7 @@ def judge(panel: Panel, tau: float, claim: Claim) -> Vertex:
     rows, y, keys, slots = panel.rows, panel.y, claim.keys, np.sort(claim.slots)
     groups = rows.groups_of(slots)
     basis, heights = rows.differences(slots, keys[groups]), y[slots] - y[keys[groups]]
-    edges, plane = np.linalg.inv(basis).T, np.zeros(len(slots))
+    edges, plane = edges_of(basis), np.zeros(len(slots))
     for _ in range(3):
         plane += (heights - basis @ plane) @ edges
     of_groups = (y - rows.fits(plane))[keys]

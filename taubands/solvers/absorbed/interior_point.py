@@ -15,7 +15,8 @@ from taubands.solvers.absorbed.within import demean, within_gram
 from taubands.solvers.sample.whitening import centre_and_scale
 
 _MOST_ITERATIONS = 60
-_RELATIVE_GAP = 1e-11
+_RELATIVE_GAP = 1e-14
+_TILT = 1.0
 
 
 def _longest_step(*pairs: tuple[Floats, Floats]) -> float:
@@ -41,7 +42,7 @@ class _Iterate:
         ease = 1 / (self.under / self.a + self.over / self.room)
         gram = within_gram(self._rows, ease)
         gram[np.diag_indices_from(gram)] *= 1 + 1e-13
-        factor = cho_factor(gram, overwrite_a=True)
+        factor = cho_factor(gram.T, lower=True, overwrite_a=True, check_finite=False)
         _, da, d_under, d_over, primal, dual = self._newton(ease, factor, 0.0, 0.0)
         reached = (self.a + primal * da) @ (self.under + dual * d_under)
         reached += (self.room - primal * da) @ (self.over + dual * d_over)
@@ -73,6 +74,7 @@ class _Iterate:
 def interior_point(panel: Panel, r: Floats, tau: float, pause: Callable[[], None]) -> Floats:
     """The move from a plane with the residuals `r` to one near the optimum."""
     scale = centre_and_scale(r)[1] or 1.0
+    tau += (1 if tau < 0.5 else -1) * _TILT / len(r)
     point = _Iterate(panel, np.clip(r, -1e6 * scale, 1e6 * scale), tau, scale)
     move = np.zeros(panel.rows.width)
     for _ in range(_MOST_ITERATIONS):

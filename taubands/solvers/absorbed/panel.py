@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import cho_factor, cho_solve, lu_factor, lu_solve, solve_triangular
 
 from taubands.compute.kernels import Floats, Integers
 from taubands.solvers.absorbed.rows import Rows, choose_keys, order_by_group
@@ -12,6 +12,7 @@ from taubands.solvers.absorbed.within import demean, level_gram, partial_out, wi
 from taubands.solvers.sample.whitening import centre_and_scale, triangle
 
 _MOST_AMPLIFICATION = 1e3
+_BLOCK_LEVELS = 64  # eliminated together, so that most of the work is one product
 _REDUNDANT, _ROUNDING = 1e-9, 1e-14
 
 
@@ -30,12 +31,15 @@ def _independent_levels(gram: Floats, least: float) -> Integers:
     """Cholesky's elimination from the last level, which skips those that later ones explain."""
     size, kept = len(gram), list[int]()
     factor = np.zeros((size, size))
-    for level in reversed(range(size)):
-        done = factor[: len(kept), : level + 1]
-        column = gram[level, : level + 1] - done[:, level] @ done
-        if column[level] > least:
-            factor[len(kept), : level + 1] = column / np.sqrt(column[level])
-            kept.append(level)
+    for end in range(size, 0, -_BLOCK_LEVELS):
+        first, before = max(end - _BLOCK_LEVELS, 0), len(kept)
+        block = gram[first:end, :end] - factor[:before, first:end].T @ factor[:before, :end]
+        for level in reversed(range(first, end)):
+            done = factor[before : len(kept), : level + 1]
+            column = block[level - first, : level + 1] - done[:, level] @ done
+            if column[level] > least:
+                factor[len(kept), : level + 1] = column / np.sqrt(column[level])
+                kept.append(level)
     return np.array(kept[::-1], np.int64)
 
 
@@ -87,6 +91,7 @@ class Panel:
         self.weight, self.group_weights = float(w.sum()), self.rows.group_sums(w)
         self.gram = within_gram(self.rows, w) / self.weight
         self.scales = np.sqrt(np.diag(self.gram))
+        self._gram_factor = lu_factor(self.gram / self.scales / self.scales[:, None], check_finite=False)
         self.y_scale = centre_and_scale(self.y)[1] or 1.0
         typical = 1.0 if weights is None else min(centre_and_scale(w)[0], self.weight / len(w))
         # Slopes of the loss below this, for a move that changes the fits by one, are level.
@@ -200,7 +205,9 @@ class Panel:
 
     def least_squares(self, y: Floats) -> Floats:
         """The plane, for a response in the panel's order."""
-        moments = self.rows.total(self.rows.w * self.within(y)) / self.weight / self.scales
-        return np.asarray(
-            np.linalg.solve(self.gram / self.scales / self.scales[:, None], moments) / self.scales
-        )
+        return self.solve_gram(self.rows.total(self.rows.w * self.within(y)) / self.weight)
+
+    def solve_gram(self, moments: Floats) -> Floats:
+        """The inverse of the Gram matrix times `moments` (p,), or times each row of `moments` (m, p)."""
+        solved = lu_solve(self._gram_factor, (moments / self.scales).T, check_finite=False)
+        return np.asarray(solved.T / self.scales)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from taubands.compute.kernels import Floats, Integers, Marks
+from taubands.solvers.absorbed.basis import solve_basis
 from taubands.solvers.absorbed.certificate import GROUP_ROUNDING, Claim
 from taubands.solvers.absorbed.panel import Panel
 from taubands.solvers.absorbed.rows import Rows, choose_keys, from_keys, held_below
@@ -37,11 +38,10 @@ class Point(NamedTuple):
 
 
 class Geometry:
-    """The `inverse` of the Gram matrix, and how far each row's fit moves for a unit move of the plane."""
+    """The `total` of w z, and the `reach` of each row: how far its fit moves for a unit move of the plane."""
 
     def __init__(self, panel: Panel) -> None:
-        rows, k, scales = panel.rows, panel.rows.X.shape[1], np.outer(panel.scales, panel.scales)
-        self.inverse = np.linalg.inv(panel.gram / scales) / scales
+        rows, k = panel.rows, panel.rows.X.shape[1]
         X = rows.X @ np.linalg.inv(np.linalg.cholesky(panel.gram[:k, :k])).T
         demean(X, rows.w, rows.starts)
         of_levels = np.append(1 / panel.scales[k:] ** 2, 0.0)
@@ -66,7 +66,7 @@ class Preprocessor:
         choose_keys(r, rows.w, rows.starts, self._quotas + self._nudges, np.arange(len(keys)), keys, below)
         held = held_below(rows.w, below, rows.starts, keys, self._quotas)
         score = self._tau * self._geometry.total - rows.total(held)
-        size = np.sqrt(max(score @ self._geometry.inverse @ score, 0.0))
+        size = np.sqrt(max(score @ panel.solve_gram(score), 0.0))
         return Point(plane, r, below, keys, score, size * len(r) / panel.weight)
 
     def _residuals(self, plane: Floats) -> Floats:
@@ -83,7 +83,7 @@ class Preprocessor:
             return point
         probe = np.abs(point.r[:: 1 + n // _PROBE_ROWS])
         sparsity = 10 * np.quantile(probe[probe > 0], 0.2) if probe.any() else 0.0
-        inverse = self._geometry.inverse * (sparsity / self._panel.weight)
+        inverse = self._panel.solve_gram(np.eye(p)) * (sparsity / self._panel.weight)
         best, failures = point, 0
         for _ in range(_MOST_STEPS):
             pause()
@@ -125,7 +125,7 @@ class Preprocessor:
     def _move(self, point: Point, claim: Claim) -> Floats:
         rows = self._panel.rows
         keys = claim.keys[rows.groups_of(claim.slots)]
-        return np.linalg.solve(rows.differences(claim.slots, keys), point.r[claim.slots] - point.r[keys])  # type: ignore[return-value]
+        return solve_basis(rows.differences(claim.slots, keys), point.r[claim.slots] - point.r[keys])
 
     def _near_rows(self, point: Point, size: float) -> Integers:
         """The keys, and about `size` rows that the shortest moves of the plane would take across theirs."""

@@ -16,6 +16,7 @@ from scipy.linalg import lu_factor
 from scipy.linalg.blas import dger
 
 from taubands.compute.kernels import Floats, Integers, Marks, kernel
+from taubands.solvers.absorbed.basis import edges_of
 from taubands.solvers.absorbed.rows import Rows, choose_keys, from_keys, held_below, precedes, select
 
 _FULL_METRIC = 64  # the widest plane whose edges are measured with all of the Gram matrix
@@ -125,7 +126,7 @@ class Simplex:
         """Row j of the edges raises the fit by one at slot j, and keeps it at all other slots and keys."""
         basis, filled = self._pins.copy(), self.slots >= 0
         basis[filled] = self._differences(self.slots[filled])
-        self._edges = np.ascontiguousarray(np.linalg.inv(basis).T)
+        self._edges = edges_of(basis)
 
     def _changes(self, move: Floats) -> Floats:
         return from_keys(self.rows.fits(move), self.rows.starts, self.band.keys)

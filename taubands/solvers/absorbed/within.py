@@ -1,10 +1,15 @@
 """Weighted least squares on the effects. The groups' block of Z'VZ is diagonal, so means eliminate it."""
 
+from itertools import pairwise
+
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
-from taubands.compute.kernels import Floats, Integers, kernel
-from taubands.solvers.absorbed.rows import Codes, Rows
+from taubands.compute.kernels import Floats, Integers, kernel, subkernel
+from taubands.solvers.absorbed.rows import Codes, Rows, order_by_group
+
+_BATCH_ROWS = 2**17
 
 
 @kernel
@@ -46,54 +51,105 @@ def _take_effects(values: Floats, codes: Codes, effects: Floats) -> None:
                 values[i, c] -= effects[level, c]
 
 
+@subkernel
+def _add_product(gram: Floats, v: float, level: int, base: int, other: int, other_base: int) -> None:
+    """Add v times the product of two differences of dummies. A level that is left out has no place."""
+    for row, signed in ((level, v), (base, -v)):
+        if row < len(gram):
+            if other < len(gram):
+                gram[row, other] += signed
+            if other_base < len(gram):
+                gram[row, other_base] -= signed
+
+
 @kernel
-def _level_gram(v: Floats, codes: Codes, starts: Integers, levels: int) -> tuple[Floats, Floats]:
-    """A group costs the square of the levels that it meets. Those with many are returned for BLAS."""
-    many = max(levels // 8, 32)
-    crowded, n_crowded = np.empty((min(codes.size // many, len(starts)), levels + 1)), 0
-    gram, sums = np.zeros((levels + 1, levels + 1)), np.zeros(levels + 1)
-    met, last_met = np.empty(levels + 2, np.int64), np.full(levels + 1, -1)
+def _add_differences(
+    gram: Floats, v: Floats, codes: Codes, starts: Integers
+) -> tuple[Integers, Integers, Floats]:
+    """Add v e e', for a row's dummies less those of its group's heaviest row.
+
+    Returns each group's sum of v e over the root of its mass, as the starts, columns and values of sparse
+    rows. Measured from the heaviest row, light rows keep their digits however much it outweighs them.
+    """
+    levels, factors = len(gram), codes.shape[1]
+    room = (starts[-1] - starts[0]) * factors + 1
+    firsts, met, values = np.zeros(len(starts), np.int64), np.empty(room, np.int64), np.empty(room)
+    sums, count = np.zeros(levels + 1), 0
     for g in range(len(starts) - 1):
-        mass, count = 0.0, 0
+        mass, heaviest = 0.0, starts[g]
         for i in range(starts[g], starts[g + 1]):
             mass += v[i]
-            for f in range(codes.shape[1]):
+            heaviest = i if v[i] > v[heaviest] else heaviest
+        for f in range(factors):
+            base, moved = codes[heaviest, f], 0.0
+            for i in range(starts[g], starts[g + 1]):
+                level = codes[i, f]
+                if level != base:
+                    sums[level] += v[i]
+                    moved += v[i]
+                    for other in range(factors):
+                        if codes[i, other] != codes[heaviest, other]:
+                            _add_product(gram, v[i], level, base, codes[i, other], codes[heaviest, other])
+            sums[base] -= moved
+        scale = 1 / np.sqrt(mass)
+        for i in range(starts[g], starts[g + 1]):
+            for f in range(factors):
                 level = met[count] = codes[i, f]
-                count += last_met[level] != g
-                last_met[level] = g
-                sums[level] += v[i]
-                for other in range(codes.shape[1]):
-                    gram[level, codes[i, other]] += v[i]
-        if count > many:
-            for level in range(levels + 1):
-                crowded[n_crowded, level] = sums[level] / np.sqrt(mass)
-            n_crowded += 1
-        for a in range(0 if count > many else count):
-            share = sums[met[a]] / mass
-            for b in range(count):
-                gram[met[a], met[b]] -= share * sums[met[b]]
-        for a in range(count):
-            sums[met[a]] = 0.0
-    return gram, crowded[:n_crowded]
+                values[count] = sums[level] * scale
+                count += (sums[level] != 0) & (level < levels)
+                sums[level] = 0.0
+        firsts[g + 1] = count
+    return firsts, met[:count], values[:count]
+
+
+@kernel
+def _take_squares(
+    gram: Floats, firsts: Integers, met: Integers, values: Floats, owners: Integers, entries: Integers
+) -> None:
+    """Take s s' for the sparse rows s that own the `entries`. In the order of levels, those stay in cache."""
+    for a in entries:
+        row, span = gram[met[a]], slice(firsts[owners[a]], firsts[owners[a] + 1])
+        share, levels, others = values[a], met[span], values[span]
+        for b in range(len(levels)):
+            row[np.uint64(levels[b])] -= share * others[b]
+
+
+def _add_level_gram(gram: Floats, rows: Rows, v: Floats) -> None:
+    """A group costs the square of the levels that it meets, so BLAS takes those that meet many."""
+    if not rows.levels:
+        return
+    cuts = np.unique(np.searchsorted(rows.starts, np.r_[0 : len(v) : _BATCH_ROWS, len(v)]))
+    for first, last in pairwise(cuts):
+        firsts, met, values = _add_differences(gram, v, rows.codes, rows.starts[first : last + 1])
+        counts = np.diff(firsts)
+        owners = np.repeat(np.arange(len(counts)), counts)
+        entries = order_by_group(met, np.r_[0, np.cumsum(np.bincount(met))])
+        crowded = counts > max(rows.levels // 8, 32)
+        if crowded.any():
+            sums = sparse.csr_array((values, met, firsts), (len(counts), rows.levels))[crowded].toarray()
+            gram -= sums.T @ sums
+            entries = entries[~crowded[owners[entries]]]
+        _take_squares(gram, firsts, met, values, owners, entries)
 
 
 def level_gram(rows: Rows, v: Floats) -> Floats:
     """The sum of v d d', for the other factors' dummies d less their means in each group."""
-    if not rows.levels:
-        return np.zeros((0, 0))
-    gram, crowded = _level_gram(v, rows.codes, rows.starts, rows.levels)
-    if len(crowded):
-        gram -= crowded.T @ crowded
-    return gram[:-1, :-1]
+    gram = np.zeros((rows.levels, rows.levels))
+    _add_level_gram(gram, rows, v)
+    return gram
 
 
 def within_gram(rows: Rows, v: Floats) -> Floats:
     """The sum of v z z', for z less its mean in each group."""
-    X = rows.X.copy()
+    X, k = rows.X.copy(), rows.X.shape[1]
     demean(X, v, rows.starts)
-    cross = _level_sums(X, v, rows.codes, rows.levels)[:-1]
+    gram = np.zeros((rows.width, rows.width))
+    gram[k:, :k] = _level_sums(X, v, rows.codes, rows.levels)[:-1]
+    gram[:k, k:] = gram[k:, :k].T
     X *= np.sqrt(v)[:, None]
-    return np.block([[X.T @ X, cross.T], [cross, level_gram(rows, v)]])
+    gram[:k, :k] = X.T @ X
+    _add_level_gram(gram[k:, k:], rows, v)
+    return gram
 
 
 def partial_out(rows: Rows, v: Floats, values: Floats) -> tuple[Floats, Floats]:
