@@ -75,6 +75,13 @@ class Preprocessor:
         r += self._shake
         return r
 
+    def row_tie_breaks(self) -> Floats:
+        """The tie-break as a weighted mean of the fits times these (n,)."""
+        panel, rows = self._panel, self._panel.rows
+        of_groups = rows.per_row(panel.draws[0] / panel.group_weights)
+        plane = panel.solve_gram(panel.draws[1] - rows.total(rows.w * of_groups))
+        return self._sign + _DRAW * (panel.weight * of_groups + panel.within(rows.fits(plane)))
+
     def approach(self, point: Point, pause: Callable[[], None]) -> Point:
         """BFGS steps, for as long as a pass over all rows costs less than it saves the simplex."""
         n, p = len(point.r), len(point.plane)

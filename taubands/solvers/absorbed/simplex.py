@@ -106,7 +106,7 @@ class Simplex:
             return
         close = close[np.argsort(sizes[close], kind="stable")[: 2 * p]]
         # Elimination takes the largest entry first: the nearest row, and a pin only if no row is left.
-        preference = 1 + 1 / (sizes[close, None] / near + 1e-3)
+        preference = 1 + 1 / (sizes[close, None] / near + 1e-7)
         choices = np.vstack([self._differences(close) / self._scales * preference, 1e-3 * np.eye(p)])
         order = np.arange(len(choices))
         for place, other in enumerate(lu_factor(choices, check_finite=False)[1]):

@@ -73,9 +73,8 @@ class _Solver:
         if not p:
             return Claim(point.keys, np.zeros(0, np.int64), point.below)
         if wide:
-            point = preprocessor.at(
-                guess + interior_point(self._panel, point.r, tau, self._pause), point.keys
-            )
+            move = interior_point(self._panel, point.r, tau, preprocessor.row_tie_breaks(), self._pause)
+            point = preprocessor.at(guess + move, point.keys)
             return preprocessor.solve(point, 6 * p, 300 * size, self._pause)
         point = preprocessor.approach(point, self._pause)
         return preprocessor.solve(point, 8 * point.crossing + 20 * p, 300 * size, self._pause)
