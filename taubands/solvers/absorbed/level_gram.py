@@ -14,8 +14,7 @@ from scipy.linalg.blas import dsyrk
 from taubands.compute.kernels import Floats, Integers, kernel, subkernel
 from taubands.solvers.absorbed.rows import Codes, Rows, order_by_group
 
-_BATCH_ROWS = 2**16  # whose sums s stay in the cache
-_TILE = 32
+_BATCH_ROWS = 2**17  # whose sums s stay in the cache
 
 
 class _Sums(NamedTuple):
@@ -98,16 +97,8 @@ def _take_squares(gram: Floats, sums: _Sums, order: Integers, starts: Integers) 
                 line[np.uint64(seen_columns[b])] -= value * seen_values[b]
 
 
-@kernel
-def _mirror(gram: Floats) -> None:
-    for first in range(0, len(gram), _TILE):
-        for column in range(min(first + _TILE, len(gram))):
-            for row in range(max(first, column), min(first + _TILE, len(gram))):
-                gram[column, row] = gram[row, column]
-
-
 def add_levels(gram: Floats, rows: Rows, v: Floats) -> None:
-    """Add the block to the last rows and columns of `gram`, then copy its lower triangle to the upper."""
+    """Add the block's lower triangle to the last rows and columns of `gram`."""
     if not rows.levels:
         return
     k = len(gram) - rows.levels
@@ -120,4 +111,3 @@ def add_levels(gram: Floats, rows: Rows, v: Floats) -> None:
         _take_squares(gram, sums, order_by_group(sums.columns, starts), starts)
         if len(crowded):
             dsyrk(-1.0, crowded.T, 1.0, gram.T, overwrite_c=True)
-    _mirror(gram)

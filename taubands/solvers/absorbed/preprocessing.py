@@ -76,7 +76,7 @@ class Preprocessor:
         return r
 
     def row_tie_breaks(self) -> Floats:
-        """The tie-break as a weighted mean of the fits times these (n,)."""
+        """Values (n,) such that the tie-break is the weighted mean of each fit times its value."""
         panel, rows = self._panel, self._panel.rows
         of_groups = rows.per_row(panel.draws[0] / panel.group_weights)
         plane = panel.solve_gram(panel.draws[1] - rows.total(rows.w * of_groups))

@@ -47,15 +47,24 @@ def _take_effects(values: Floats, codes: Codes, effects: Floats) -> None:
                 values[i, c] -= effects[level, c]
 
 
+def _mirrored(lower: Floats) -> Floats:
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
 def level_gram(rows: Rows, v: Floats) -> Floats:
     """The sum of v d d', for the other factors' dummies d less their means in each group."""
     gram = np.zeros((rows.levels, rows.levels))
     add_levels(gram, rows, v)
-    return gram
+    return _mirrored(gram)
 
 
 def within_gram(rows: Rows, v: Floats) -> Floats:
     """The sum of v z z', for z less its mean in each group."""
+    return _mirrored(lower_gram(rows, v))
+
+
+def lower_gram(rows: Rows, v: Floats) -> Floats:
+    """As `within_gram`, but only the lower triangle holds, which is all that a Cholesky factor reads."""
     X, k = rows.X.copy(), rows.X.shape[1]
     demean(X, v, rows.starts)
     gram = np.zeros((rows.width, rows.width))
