@@ -9,7 +9,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 
 from taubands.compute.kernels import Floats, Integers, kernel, subkernel
 from taubands.solvers.absorbed.rows import Codes, Rows, order_by_group
@@ -27,58 +26,73 @@ class _Sums(NamedTuple):
 
 
 @subkernel
-def _add_product(gram: Floats, v: float, first: tuple[int, int], second: tuple[int, int]) -> None:
-    """Add to the lower triangle v times the product of two differences of dummies, given by their columns."""
-    for row, signed in ((first[0], v), (first[1], -v)):
-        if second[0] <= row < len(gram):
-            gram[row, second[0]] += signed
-        if second[1] <= row < len(gram):
-            gram[row, second[1]] -= signed
+def _add(gram: Floats, one: int, other: int, value: float) -> None:
+    """To the lower triangle, unless one of the two columns is that of the levels left out."""
+    if max(one, other) < len(gram):
+        gram[max(one, other), min(one, other)] += value
+
+
+@subkernel
+def _add_across_factors(gram: Floats, k: int, v: Floats, codes: Codes, heaviest: int) -> None:
+    """The part of a group's v e e' that pairs the levels of two factors."""
+    for f in range(1, codes.shape[1]):
+        for other in range(f):
+            base, other_base = k + codes[heaviest, f], k + codes[heaviest, other]
+            for i in range(len(v)):
+                column, other_column = k + codes[i, f], k + codes[i, other]
+                if column != base and other_column != other_base:
+                    _add(gram, column, other_column, v[i])
+                    _add(gram, column, other_base, -v[i])
+                    _add(gram, base, other_column, -v[i])
+                    _add(gram, base, other_base, v[i])
 
 
 @kernel
 def _add_differences(
     gram: Floats, k: int, v: Floats, codes: Codes, starts: Integers, many: int
 ) -> tuple[Integers, Integers, Integers, Floats, Floats]:
-    """Add each v e e'. Returns the `_Sums`, and as dense rows those s that have over `many` entries."""
+    """Add each v e e'. Returns the `_Sums`, but as dense rows (m, levels) the s with over `many` entries."""
     width, factors = len(gram), codes.shape[1]
     room = (starts[-1] - starts[0]) * factors + 1
     firsts, groups = np.zeros(len(starts), np.int64), np.empty(room, np.int64)
     columns, values = np.empty(room, np.int64), np.empty(room)
-    crowded, n_crowded = np.empty((min(room // many, len(starts)), width)), 0
-    sums, count = np.zeros(width + 1), 0
+    crowded, n_crowded = np.empty((min(room // many, len(starts)), width - k)), 0
+    sums, diagonal = np.zeros(width + 1), np.zeros(width + 1)
+    met, count = np.empty(width + 2, np.int64), 0
     for g in range(len(starts) - 1):
-        mass, heaviest = 0.0, starts[g]
-        for i in range(starts[g], starts[g + 1]):
-            mass += v[i]
-            heaviest = i if v[i] > v[heaviest] else heaviest
-        for f in range(factors):
-            base, moved = k + codes[heaviest, f], 0.0
-            for i in range(starts[g], starts[g + 1]):
-                column = k + codes[i, f]
-                if column == base:
-                    continue
-                sums[column] += v[i]
-                moved += v[i]
-                for other in range(factors):
-                    pair = k + codes[i, other], k + codes[heaviest, other]
-                    if pair[0] != pair[1]:
-                        _add_product(gram, v[i], (column, base), pair)
-            sums[base] -= moved
+        weights, levels = v[starts[g] : starts[g + 1]], codes[starts[g] : starts[g + 1]]
+        mass, heaviest, most = 0.0, 0, 0.0
+        for i in range(len(weights)):
+            mass += weights[i]
+            heaviest, most = (i, weights[i]) if weights[i] > most else (heaviest, most)
+        _add_across_factors(gram, k, weights, levels, heaviest)
         scale = 1 / np.sqrt(mass)
-        for i in range(starts[g], starts[g + 1]):
-            for f in range(factors):
-                column = k + codes[i, f]
+        for f in range(factors):
+            base, n_met, moved = k + levels[heaviest, f], 0, 0.0
+            for i in range(len(weights)):
+                column = met[n_met] = k + levels[i, f]
+                n_met += (sums[column] == 0) & (weights[i] != 0) & (column != base)
+                sums[column] += weights[i]
+            for a in range(n_met):
+                moved += sums[met[a]]
+                diagonal[met[a]] += sums[met[a]]
+                _add(gram, met[a], base, -sums[met[a]])
+            diagonal[base] += moved
+            met[n_met], sums[base] = base, -moved
+            for a in range(n_met + 1):
+                column = met[a]
                 groups[count], columns[count], values[count] = g, column, sums[column] * scale
                 count += (sums[column] != 0) & (column < width)
                 sums[column] = 0.0
         if count - firsts[g] > many:
             crowded[n_crowded] = 0.0
             for a in range(firsts[g], count):
-                crowded[n_crowded, columns[a]] = values[a]
+                crowded[n_crowded, columns[a] - k] = values[a]
             n_crowded += 1
             count = firsts[g]
         firsts[g + 1] = count
+    for column in range(k, width):
+        gram[column, column] += diagonal[column]
     return firsts, groups[:count], columns[:count], values[:count], crowded[:n_crowded]
 
 
@@ -102,7 +116,7 @@ def add_levels(gram: Floats, rows: Rows, v: Floats) -> None:
     if not rows.levels:
         return
     k = len(gram) - rows.levels
-    many = max(rows.levels // 8, 32)  # a group costs the square of its entries, so BLAS takes those with more
+    many = rows.levels // 8 + 1  # a group costs the square of its entries, so BLAS takes those with more
     cuts = np.unique(np.searchsorted(rows.starts, np.r_[0 : len(v) : _BATCH_ROWS, len(v)]))
     for first, last in pairwise(cuts):
         *entries, crowded = _add_differences(gram, k, v, rows.codes, rows.starts[first : last + 1], many)
@@ -110,4 +124,4 @@ def add_levels(gram: Floats, rows: Rows, v: Floats) -> None:
         starts = np.r_[0, np.cumsum(np.bincount(sums.columns, minlength=len(gram)))]
         _take_squares(gram, sums, order_by_group(sums.columns, starts), starts)
         if len(crowded):
-            dsyrk(-1.0, crowded.T, 1.0, gram.T, overwrite_c=True)
+            gram[k:, k:] -= crowded.T @ crowded

@@ -86,8 +86,8 @@ class Panel:
             codes[:, place] = factors[f][self.order] + self._firsts[place]
         self.rows = Rows(X.take(self.order, axis=0), codes, w, starts, int(self._firsts[-1]))
         self.y = y[self.order]
-        self._drop_levels()
-        self._drop_slopes(self._take_differences())
+        factor = self._drop_levels()
+        self._drop_slopes(self._take_differences(), factor)
         self.weight, self.group_weights = float(w.sum()), self.rows.group_sums(w)
         self.gram = within_gram(self.rows, w) / self.weight
         self.scales = np.sqrt(np.diag(self.gram))
@@ -104,7 +104,8 @@ class Panel:
         shares = combination[self.order] / len(combination)
         self.draws = self.rows.group_sums(shares), self.rows.total(shares)
 
-    def _drop_levels(self) -> None:
+    def _drop_levels(self) -> tuple[Floats, bool]:
+        """Returns the Cholesky factor of the Gram matrix of those that are kept."""
         rows = self.rows
         gram = level_gram(rows, np.ones(len(rows.w)))
         kept = _independent_levels(gram, 1e-9 + 1e-11 * len(rows.w))
@@ -113,11 +114,11 @@ class Panel:
         dropped = np.flatnonzero(self._places == len(kept))
         self._level_nulls = np.zeros((len(dropped), rows.levels))
         self._level_nulls[np.arange(len(dropped)), dropped] = -1
-        if len(kept):
-            explained = cho_solve(cho_factor(gram[np.ix_(kept, kept)]), gram[np.ix_(kept, dropped)])
-            self._level_nulls[:, kept] = explained.T
+        factor = cho_factor(gram[kept][:, kept], overwrite_a=True)
+        self._level_nulls[:, kept] = cho_solve(factor, gram[np.ix_(kept, dropped)]).T
         self._first_codes = rows.codes[rows.starts[:-1]]
         self.rows = rows._replace(codes=self._places[rows.codes], levels=len(kept))
+        return factor
 
     def _take_differences(self) -> Floats:
         """From the row of each group's median, which is no outlier. Returns the columns' sizes before."""
@@ -137,11 +138,11 @@ class Panel:
         X -= rows.per_row(self._group_bases)
         return np.asarray(lengths)
 
-    def _drop_slopes(self, lengths: Floats) -> None:
+    def _drop_slopes(self, lengths: Floats, factor: tuple[Floats, bool]) -> None:
         """Drop the columns that the effects and earlier ones explain, and whiten any that nearly are."""
         X, (n, k) = self.rows.X, self.rows.X.shape
         rest, squares = X.copy(), np.einsum("ij,ij->j", X, X)
-        of_groups, of_levels = partial_out(self.rows, np.ones(n), rest)
+        of_groups, of_levels = partial_out(self.rows, factor, rest)
         least, gram = np.maximum(_REDUNDANT * np.sqrt(squares), _ROUNDING * lengths), rest.T @ rest
         self.kept, self._transform = np.arange(k), np.eye(k)
         self._level_bases, self._slope_nulls = np.zeros_like(of_levels), np.zeros((0, k))

@@ -1,7 +1,7 @@
 """Weighted least squares on the effects. The groups' block of Z'VZ is diagonal, so means eliminate it."""
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_solve
 
 from taubands.compute.kernels import Floats, Integers, kernel
 from taubands.solvers.absorbed.level_gram import add_levels
@@ -75,14 +75,14 @@ def lower_gram(rows: Rows, v: Floats) -> Floats:
     return gram
 
 
-def partial_out(rows: Rows, v: Floats, values: Floats) -> tuple[Floats, Floats]:
+def partial_out(rows: Rows, factor: tuple[Floats, bool], values: Floats) -> tuple[Floats, Floats]:
     """Leave in `values` (n, m) what the effects do not explain. Returns those of the groups and the levels.
 
-    Raises LinAlgError if the weights `v` leave some level without support.
+    All rows weigh one, and `factor` is the Cholesky factor of their `level_gram`.
     """
+    v = np.ones(len(values))
     of_groups, of_levels = demean(values, v, rows.starts), np.zeros((rows.levels + 1, values.shape[1]))
     if rows.levels:
-        factor = cho_factor(level_gram(rows, v), check_finite=False)
         sums = _level_sums(values, v, rows.codes, rows.levels)[:-1]
         of_levels[:-1] = cho_solve(factor, sums, check_finite=False)
         _take_effects(values, rows.codes, of_levels)

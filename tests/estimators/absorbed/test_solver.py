@@ -4,17 +4,21 @@ import numpy as np
 import pytest
 
 from taubands.compute.progress import Progress
-from taubands.solvers.absorbed import preprocessing, solve
+from taubands.compute.threads import serial_blas
+from taubands.solvers.absorbed import basis, level_gram, preprocessing, simplex, solve
 from taubands.solvers.absorbed.certificate import judge
 from taubands.solvers.absorbed.fitted import AbsorbedFit
 from taubands.solvers.absorbed.panel import Panel
+from taubands.solvers.absorbed.rows import Rows
+from taubands.solvers.absorbed.within import within_gram
 from tests.estimators.absorbed.panels import check_loss, hard_panel, highs_loss
 
 TAUS = np.array([0.03, 0.25, 0.5, 0.8])
 
 
 def fitted(X, y, weights, factors, taus=TAUS, threads=1):
-    return AbsorbedFit(Panel(X, y, weights, factors), np.asarray(taus), threads, Progress(None, 0))
+    with serial_blas():
+        return AbsorbedFit(Panel(X, y, weights, factors), np.asarray(taus), threads, Progress(None, 0))
 
 
 def assert_optimal(X, y, weights, factors, taus=TAUS):
@@ -33,6 +37,29 @@ def smooth_panel(n=600, groups=40, levels=5):
     return X, X.sum(axis=1) + factors[0] % 7 + rng.normal(size=n), None, factors
 
 
+def wide_panel(kind, levels=160):
+    """Groups of about ten rows, with a second factor that is wide enough for the interior point."""
+    rng, n = np.random.default_rng(1), 16 * levels
+    group, level = rng.integers(0, n // 10, n), rng.integers(0, levels, n)
+    if kind == "movers":
+        level = np.where(rng.random(n) < 0.3, level, group % levels)
+    if kind == "balanced":
+        group = np.arange(n) // 8
+        level = (group + 3 * (np.arange(n) % 8)) % levels
+    X = rng.normal(size=(n, 2))
+    y = X.sum(axis=1) + group % 7 + level % 3 + rng.normal(size=n)
+    if kind == "tied":
+        X, y = np.round(X / 2), np.round(y / 2)
+    weights = rng.integers(1, 4, n).astype(float) if kind == "weighted" else None
+    factors = [group, level, rng.integers(0, 6, n)] if kind == "three factors" else [group, level]
+    return X, y, weights, [np.unique(codes, return_inverse=True)[1] for codes in factors]
+
+
+def assert_same_vertices(fit, other):
+    for j in range(len(fit.taus)):
+        np.testing.assert_allclose(fit.residuals(j), other.residuals(j), atol=1e-8)
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_hard_panels_reach_the_optimum_of_highs(seed):
     assert_optimal(*hard_panel(seed))
@@ -48,6 +75,54 @@ def test_narrow_bands_are_repaired(seed, monkeypatch):
 
 def test_a_wide_second_factor_starts_from_the_interior_point():
     assert_optimal(*smooth_panel(2500, 250, 180), [0.3])
+
+
+@pytest.mark.parametrize("kind", ["plain", "movers", "balanced", "tied", "weighted", "three factors"])
+def test_the_interior_point_ends_a_few_pivots_from_the_vertex_that_the_simplex_chooses(kind, monkeypatch):
+    pivots, follow = [], simplex.Simplex._follow
+    monkeypatch.setattr(simplex.Simplex, "_follow", lambda *given: pivots.append(1) or follow(*given))
+    monkeypatch.setattr(basis, "_LEAST_SPARSE", 100)
+    fit = fitted(*wide_panel(kind), [0.25, 0.5])
+    assert fit.panel.rows.width >= solve._WIDE
+    assert fit.multiple_optima.all()
+    assert len(pivots) < 40
+    monkeypatch.undo()
+    monkeypatch.setattr(solve, "_WIDE", 1000)
+    assert_same_vertices(fit, fitted(*wide_panel(kind), [0.25, 0.5]))
+
+
+@pytest.mark.parametrize("seed", range(40, 60))
+def test_hard_panels_have_one_vertex_from_either_start(seed, monkeypatch):
+    by_steps = fitted(*hard_panel(seed))
+    monkeypatch.setattr(solve, "_WIDE", 1)
+    monkeypatch.setattr(basis, "_LEAST_SPARSE", 1)
+    monkeypatch.setattr(basis, "_MOST_FILLED", 1.0)
+    assert_same_vertices(fitted(*hard_panel(seed)), by_steps)
+
+
+def test_a_sparse_basis_is_inverted_or_refused_as_a_dense_one_is():
+    matrix = np.eye(300) - np.eye(300, k=1)
+    matrix[:, 0] = np.random.default_rng(0).normal(size=300)
+    np.testing.assert_allclose(matrix @ basis.edges_of(matrix).T, np.eye(300), atol=1e-10)
+    matrix[:, 7] = 0
+    with pytest.raises(np.linalg.LinAlgError):
+        basis.edges_of(matrix)
+
+
+@pytest.mark.parametrize("heaviest", [1.0, 1e20])
+def test_the_gram_matrix_keeps_the_digits_of_light_rows(heaviest, monkeypatch):
+    monkeypatch.setattr(level_gram, "_BATCH_ROWS", 50)
+    rng, starts = np.random.default_rng(0), np.cumsum([0, 1, 2, 5, 120, 9, 30, 3])
+    n, levels = starts[-1], 70
+    codes = np.column_stack([rng.integers(0, 60, n), rng.integers(60, levels + 1, n)]).astype(np.int32)
+    codes[::11, 0] = levels
+    rows, v = Rows(np.zeros((n, 0)), codes, np.ones(n), starts, levels), rng.uniform(0.5, 2, n)
+    v[starts[1:] - 1] *= heaviest
+    # A weighted variance is also a sum over pairs of rows, in which nothing cancels.
+    group = rows.per_row(np.arange(len(starts) - 1))
+    one, other = np.nonzero(np.triu(group[:, None] == group))
+    pairs, shares = rows.differences(one, other), v[one] * v[other] / rows.group_sums(v)[group[one]]
+    np.testing.assert_allclose(within_gram(rows, v), pairs.T * shares @ pairs, atol=1e-11)
 
 
 def test_a_shake_that_hides_the_order_of_rows_is_refined(monkeypatch):
