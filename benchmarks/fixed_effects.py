@@ -34,6 +34,16 @@ def panel(n, groups, seed=0, years=12):
     return X, 0.3 * X.sum(axis=1) + effect + 0.05 * year + noise, firm, year
 
 
+def movers(n, firms, seed=0):
+    """X, y, and the worker and firm of each row. A worker has about six rows, 4% of them at another firm."""
+    rng = np.random.default_rng(seed)
+    X, y, worker, _ = panel(n, n // 6, seed)
+    shares = rng.pareto(1.2, firms) + 0.3
+    home, away = rng.choice(firms, (2, n), p=shares / shares.sum())
+    firm = np.where(rng.random(n) < 0.04, away, home[worker])
+    return X, y + rng.normal(size=firms)[firm], worker, firm
+
+
 def job(X, y, *factors, dummies=False):
     """A function of the quantiles that runs the whole job."""
     slopes, levels = (
@@ -103,12 +113,12 @@ def peak_megabytes(call, *arguments):
     return peak / 2**20
 
 
-def growth():
-    runs = {n: job(*panel(n, n // 40)) for n in (200_000, 2_000_000)}
+def growth(years=12, taus=FIVE):
+    runs = {n: job(*panel(n, n // 40, years=years)) for n in (200_000, 2_000_000)}
     small, large = np.min(
-        [[best_seconds(run, FIVE, runs=1)[0] for run in runs.values()] for _ in range(3)], axis=0
+        [[best_seconds(run, taus, runs=1)[0] for run in runs.values()] for _ in range(3)], axis=0
     )
-    peaks = [peak_megabytes(run, FIVE) for run in runs.values()]
+    peaks = [peak_megabytes(run, taus) for run in runs.values()]
     rows = [["Seconds", f"{small:.2f}", f"{large:.2f}", f"{large / small:.1f}"]]
     rows.append(["Peak MB", *(f"{peak:.0f}" for peak in peaks), f"{peaks[1] / peaks[0]:.1f}"])
     print_table(["", "200,000 rows", "2,000,000 rows", "Ratio"], rows)
@@ -120,7 +130,6 @@ def extremes():
         "The panel with errors, bands and tests": lambda: job(X, y, firm, year)(FIVE, method="score"),
         "The same, clustered by firm": lambda: job(X, y, firm, year)(FIVE, cluster="f0"),
         "The panel with y rounded to whole numbers": lambda: job(X, np.round(y), firm, year)(FIVE),
-        "The panel with 1,990 years, the median": lambda: job(*panel(200_000, 5000, years=1990))(0.5),
         "4,000,000 rows in a million groups, the median": lambda: job(*panel(4_000_000, 1_070_000))(0.5),
     }
     print_table(
@@ -128,8 +137,28 @@ def extremes():
     )
 
 
+def wide():
+    """The median, where the second factor has many levels."""
+    X, y, firm, year = panel(200_000, 5000, years=1990)
+    cases = {
+        "The panel with 300 years": job(*panel(200_000, 5000, years=300)),
+        "The panel with 1,990 years": job(X, y, firm, year),
+        "The same, with X and y rounded to whole numbers": job(np.round(X / 2), np.round(y / 2), firm, year),
+        "200,000 rows of workers who seldom move among 1,990 firms": job(*movers(200_000, 1990)),
+    }
+    job(*panel(8000, 400, years=200))(0.5)  # loads the interior point's kernels
+    print_table(
+        ["Job", "Seconds"],
+        ([name, f"{best_seconds(run, 0.5, runs=2)[0]:.1f}"] for name, run in cases.items()),
+    )
+
+
+def wide_growth():
+    growth(years=1990, taus=0.5)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (beside_r, growth, extremes)}
+    parts = {part.__name__: part for part in (beside_r, growth, extremes, wide, wide_growth)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     job(*panel(3000, 100))(FIVE, method="score")  # loads the kernels
