@@ -24,6 +24,8 @@ from taubands.solvers.sample.whitening import centre_and_scale
 from taubands.solvers.sample.working import SHAKE
 
 _WIDE = 150  # values in a plane, from which the interior point costs less than the pivots that it saves
+_TALL = 6  # rows per square of those values, from which quasi-Newton steps are worth a try all the same
+_CLOSE = 3  # rows left to cross per value, up to which such a try has come close enough
 
 
 @dataclass(slots=True)
@@ -49,7 +51,8 @@ class _Solver:
     def solve(self, tau: float, guess: Floats, keys: Integers) -> tuple[Vertex, Integers]:
         """The proved optimum and its keys, or SolverError."""
         panel = self._panel
-        for wide in (True,) if panel.rows.width >= _WIDE else (False, True):
+        p = panel.rows.width
+        for wide in (True,) if p >= _WIDE and len(panel.y) < _TALL * p**2 else (False, True):
             y, shake, size, start = panel.y, self._shake, self._size, guess
             for finer in REFINING_SHAKES:
                 vertex, claim = None, self._claim(y, shake, size, tau, start, keys, wide)
@@ -77,6 +80,8 @@ class _Solver:
             point = preprocessor.at(guess + move, point.keys)
             return preprocessor.solve(point, 6 * p, 300 * size, self._pause)
         point = preprocessor.approach(point, self._pause)
+        if p >= _WIDE and point.crossing > _CLOSE * p:
+            return None
         return preprocessor.solve(point, 8 * point.crossing + 20 * p, 300 * size, self._pause)
 
 

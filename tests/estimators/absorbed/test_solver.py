@@ -91,10 +91,21 @@ def test_the_interior_point_ends_a_few_pivots_from_the_vertex_that_the_simplex_c
     assert_same_vertices(fit, fitted(*wide_panel(kind), [0.25, 0.5]))
 
 
+@pytest.mark.parametrize(("close", "starts"), [(0, 1), (np.inf, 0)])
+def test_a_tall_panel_takes_the_interior_point_only_if_the_steps_end_far_off(close, starts, monkeypatch):
+    calls, start = [], solve.interior_point
+    monkeypatch.setattr(solve, "interior_point", lambda *given: calls.append(1) or start(*given))
+    monkeypatch.setattr(solve, "_WIDE", 5)
+    monkeypatch.setattr(solve, "_CLOSE", close)
+    assert_optimal(*smooth_panel(), [0.3])
+    assert len(calls) == starts
+
+
 @pytest.mark.parametrize("seed", range(40, 60))
 def test_hard_panels_have_one_vertex_from_either_start(seed, monkeypatch):
     by_steps = fitted(*hard_panel(seed))
     monkeypatch.setattr(solve, "_WIDE", 1)
+    monkeypatch.setattr(solve, "_TALL", np.inf)
     monkeypatch.setattr(basis, "_LEAST_SPARSE", 1)
     monkeypatch.setattr(basis, "_MOST_FILLED", 1.0)
     assert_same_vertices(fitted(*hard_panel(seed)), by_steps)
