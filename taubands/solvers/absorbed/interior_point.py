@@ -100,7 +100,7 @@ def _pull(push: Floats, ease: Floats, starts: Integers, da: Floats) -> None:
 
 @kernel
 def _complete(at: _Variables, aims: _Aims, change: _Direction) -> tuple[float, float]:
-    """Fill in the changes of under and over. Returns the fastest relative falls: of a or room, and of those."""
+    """Fill in the changes of under and over. Returns the fastest relative falls, primal and dual."""
     a, room, under, over = at
     da, d_under, d_over = change
     for i in range(len(a)):
@@ -128,7 +128,7 @@ def _gap_after(at: _Variables, change: _Direction, primal: float, dual: float) -
 
 
 class _Step(NamedTuple):
-    """A direction, with its move of the `plane`, and how far the `primal` a and the `dual` rest may follow it."""
+    """A direction, its move of the `plane`, and how far a (`primal`) and the rest (`dual`) may follow it."""
 
     change: _Direction
     plane: Floats
@@ -203,7 +203,7 @@ def interior_point(
 ) -> Floats:
     """The move (p,) from a plane with the residuals `r` (n,) to one near the optimum.
 
-    Among optima it seeks the highest weighted mean of the fits times `tie_breaks` (n,), which are near 1 or -1.
+    Among optima it seeks the highest weighted mean of the fits times `tie_breaks` (n,), each near 1 or -1.
     To reward a row's fit is to raise its quantile, and a change of 1 / n moves the optimum by a few pivots.
     """
     scale = centre_and_scale(r)[1] or 1.0

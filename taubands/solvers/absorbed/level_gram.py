@@ -50,7 +50,7 @@ def _add_across_factors(gram: Floats, k: int, v: Floats, codes: Codes, heaviest:
 @kernel
 def _add_differences(
     gram: Floats, k: int, v: Floats, codes: Codes, starts: Integers, many: int
-) -> tuple[Integers, Integers, Integers, Floats, Floats]:
+) -> tuple[_Sums, Floats]:
     """Add each v e e'. Returns the `_Sums`, but as dense rows (m, levels) the s with over `many` entries."""
     width, factors = len(gram), codes.shape[1]
     room = (starts[-1] - starts[0]) * factors + 1
@@ -93,12 +93,12 @@ def _add_differences(
         firsts[g + 1] = count
     for column in range(k, width):
         gram[column, column] += diagonal[column]
-    return firsts, groups[:count], columns[:count], values[:count], crowded[:n_crowded]
+    return _Sums(firsts, groups[:count], columns[:count], values[:count]), crowded[:n_crowded]
 
 
 @kernel
 def _take_squares(gram: Floats, sums: _Sums, order: Integers, starts: Integers) -> None:
-    """Take each s s' from the lower triangle, a row at a time. `order` and `starts` sort entries by column."""
+    """Take each s s' from the lower triangle, row by row. `order` and `starts` sort the entries by column."""
     firsts, ends = sums.firsts, sums.firsts.copy()
     seen_columns, seen_values = np.empty(len(order), np.int64), np.empty(len(order))
     for row in range(len(gram)):
@@ -119,8 +119,7 @@ def add_levels(gram: Floats, rows: Rows, v: Floats) -> None:
     many = rows.levels // 8 + 1  # a group costs the square of its entries, so BLAS takes those with more
     cuts = np.unique(np.searchsorted(rows.starts, np.r_[0 : len(v) : _BATCH_ROWS, len(v)]))
     for first, last in pairwise(cuts):
-        *entries, crowded = _add_differences(gram, k, v, rows.codes, rows.starts[first : last + 1], many)
-        sums = _Sums(*entries)
+        sums, crowded = _add_differences(gram, k, v, rows.codes, rows.starts[first : last + 1], many)
         starts = np.r_[0, np.cumsum(np.bincount(sums.columns, minlength=len(gram)))]
         _take_squares(gram, sums, order_by_group(sums.columns, starts), starts)
         if len(crowded):

@@ -114,7 +114,7 @@ class Panel:
         dropped = np.flatnonzero(self._places == len(kept))
         self._level_nulls = np.zeros((len(dropped), rows.levels))
         self._level_nulls[np.arange(len(dropped)), dropped] = -1
-        factor = cho_factor(gram[kept][:, kept], overwrite_a=True)
+        factor: tuple[Floats, bool] = cho_factor(gram[kept][:, kept], overwrite_a=True)
         self._level_nulls[:, kept] = cho_solve(factor, gram[np.ix_(kept, dropped)]).T
         self._first_codes = rows.codes[rows.starts[:-1]]
         self.rows = rows._replace(codes=self._places[rows.codes], levels=len(kept))

@@ -66,7 +66,7 @@ class Preprocessor:
         choose_keys(r, rows.w, rows.starts, self._quotas + self._nudges, np.arange(len(keys)), keys, below)
         held = held_below(rows.w, below, rows.starts, keys, self._quotas)
         score = self._tau * self._geometry.total - rows.total(held)
-        size = np.sqrt(max(score @ panel.solve_gram(score), 0.0))
+        size = np.sqrt(max(float(score @ panel.solve_gram(score)), 0.0))
         return Point(plane, r, below, keys, score, size * len(r) / panel.weight)
 
     def _residuals(self, plane: Floats) -> Floats:
