@@ -143,7 +143,7 @@ def wide():
     cases = {
         "The panel with 300 years": job(*panel(200_000, 5000, years=300)),
         "The panel with 1,990 years": job(X, y, firm, year),
-        "The same, with X and y rounded to whole numbers": job(np.round(X / 2), np.round(y / 2), firm, year),
+        "The same, with X and y rounded to a few values": job(np.round(X / 2), np.round(y / 2), firm, year),
         "200,000 rows of workers who seldom move among 1,990 firms": job(*movers(200_000, 1990)),
     }
     job(*panel(8000, 400, years=200))(0.5)  # loads the interior point's kernels
