@@ -16,6 +16,7 @@ from scipy.linalg import lu_factor
 from scipy.linalg.blas import dger
 
 from taubands.compute.kernels import Floats, Integers, Marks, kernel
+from taubands.solvers.absorbed.basis import edges_of
 from taubands.solvers.absorbed.rows import Rows, choose_keys, from_keys, held_below, precedes, select
 
 _FULL_METRIC = 64  # the widest plane whose edges are measured with all of the Gram matrix
@@ -105,7 +106,7 @@ class Simplex:
             return
         close = close[np.argsort(sizes[close], kind="stable")[: 2 * p]]
         # Elimination takes the largest entry first: the nearest row, and a pin only if no row is left.
-        preference = 1 + 1 / (sizes[close, None] / near + 1e-3)
+        preference = 1 + 1 / (sizes[close, None] / near + 1e-7)
         choices = np.vstack([self._differences(close) / self._scales * preference, 1e-3 * np.eye(p)])
         order = np.arange(len(choices))
         for place, other in enumerate(lu_factor(choices, check_finite=False)[1]):
@@ -125,7 +126,7 @@ class Simplex:
         """Row j of the edges raises the fit by one at slot j, and keeps it at all other slots and keys."""
         basis, filled = self._pins.copy(), self.slots >= 0
         basis[filled] = self._differences(self.slots[filled])
-        self._edges = np.ascontiguousarray(np.linalg.inv(basis).T)
+        self._edges = edges_of(basis)
 
     def _changes(self, move: Floats) -> Floats:
         return from_keys(self.rows.fits(move), self.rows.starts, self.band.keys)
