@@ -26,6 +26,7 @@ _JOBS: list[dict[str, Any]] = [
 ]
 _ANALYSES: list[dict[str, Any]] = [
     {"formula": "y ~ x | group + half"},
+    {"formula": "y ~ x | firm + year", "inference": {"method": "none"}},
     {"formula": "y ~ 1 | x ~ half"},
     {"formula": "pmax(y, -1) ~ x", "censoring": {"side": "left", "limit": -1}},
     {"formula": "y ~ group", "counterfactual": {"kind": "decomposition", "group": "half"}},
@@ -36,6 +37,7 @@ def warm_up(every_analysis: bool = False) -> None:
     """The kernels of a plain regression. Another analysis otherwise compiles its own in its first job."""
     x, y = np.random.default_rng(0).normal(size=(2, _ROWS))
     frame = pl.DataFrame({"x": x, "y": y, "group": np.arange(_ROWS) % 30, "half": np.where(x > 0, "a", "b")})
+    frame = frame.with_columns(firm=np.arange(_ROWS) // 8, year=np.arange(_ROWS) % 157)
     with tempfile.TemporaryDirectory(prefix="taubands-") as folder, load_table(frame) as (table, info):
         for options in _JOBS + _ANALYSES * every_analysis:
             spec = Spec(**{"formula": "y ~ x + half", "quantiles": [0.49, 0.5, 0.51]} | options)
