@@ -198,3 +198,11 @@ class Tester:
         """None if v(t) is undefined. `pair` places two quantiles in the grid."""
         found = self._processes.observed(hypothesis, value, pair) if len(columns) else None
         return None if found is None else Trial(*found, SIDES.get(hypothesis, 0), np.asarray(columns))
+
+
+def into_draws(bands: Bands) -> Floats | None:
+    """`bands.draws`, made in the memory of their deviations. Nothing more may then be asked of the bands."""
+    if bands._deviations is None or not bands._by_quantile.flags.writeable:
+        return bands.draws
+    bands._by_quantile += bands.coefficients[:, :, None]
+    return bands._by_quantile.transpose(2, 0, 1)

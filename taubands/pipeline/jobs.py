@@ -6,6 +6,7 @@ from taubands.analyses.driver import Driver
 from taubands.compute.bundles import pack_json, unpack_json
 from taubands.compute.progress import Progress
 from taubands.estimators.job import Job, Kind, Workspace
+from taubands.inference.bands import into_draws
 from taubands.models.model import Model
 from taubands.pipeline.parts import Finished
 from taubands.report.attached import Attached
@@ -60,4 +61,4 @@ def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     assert drawn is not None
     apart = {table.name for table in result.tables if table.columns is None}
     frames = {sheet.name: sheet.frame for sheet in findings.sheets if sheet.name in apart}
-    return Finished(result, Attached(drawn.bands.draws, drawn.bands.covariances, frames))
+    return Finished(result, Attached(into_draws(drawn.bands), drawn.bands.covariances, frames))

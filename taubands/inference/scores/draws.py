@@ -33,7 +33,8 @@ def _multiplied_steps(block: ScoreBlock, request: Arrays) -> Arrays:
     scheme, seed, count = request["scheme"], request["seed"], request["replications"]
     sides, exits = score_steps(block, request)
     shape = sides.n_steps, block.sample.X.shape[1], count
-    sums = {"sides": np.zeros(shape)} | ({"exits": np.zeros(shape)} if exits else {})
+    # Adding to the untouched pages of `np.zeros` would fault each of them twice.
+    sums = {name: np.full(shape, 0.0) for name in ("sides", "exits")[: 2 if exits else 1]}
 
     def add_step(multipliers: Multipliers, j: int) -> None:
         for units, scores in sides.scores(j, not request["pooled"]):
