@@ -258,10 +258,34 @@ def predictions(run, samples):
     print_table(["Design", "n", "Intervals", "Bands"], rows)
 
 
+def default_trial(name, n, seed):
+    found = covering(infer(name, n, seed, replications=DRAWS)(), truth_of(name))
+    return {("default", key): value for key, value in found.items()}
+
+
+def print_default(run, chosen):
+    results = {cell: run(partial(default_trial, *cell)) for cell in chosen}
+    intervals, bands = (pooled(results, "default", key) for key in ("intervals", "bands"))
+    print_table(
+        [*HEADER, "Intervals", "Bands"], [[*shares(intervals, bands), spread(intervals), spread(bands)]]
+    )
+
+
+def quick(run, samples):
+    """The battery for the default alone."""
+    print_default(run, cells(BATTERY))
+
+
+def large(run, samples):
+    """Beyond 10,000 effective rows, the density and the draws take shortcuts."""
+    print_default(run, [(name, 25_000) for name in ("paper", "lognormal", "weighted")])
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (battery, paper, hard, methods, predictions)}
+    parts = battery, paper, hard, methods, predictions, large, quick
+    sections = {section.__name__: section for section in parts}
     options = simulation_options(__doc__, sections=sections)
-    for section in options.sections or sections:
+    for section in options.sections or list(sections)[:-1]:
         sections[section](
             partial(outcomes, samples=options.samples, processes=options.processes), options.samples
         )
