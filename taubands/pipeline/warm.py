@@ -21,6 +21,7 @@ from taubands.tables.ingest import load_table
 _ROWS = 1500  # enough to take the paths of a large sample
 _JOBS: list[dict[str, Any]] = [
     {"inference": {"replications": 8}},
+    {"inference": {"replications": 8, "cluster": "group"}},
     {"method": "onestep", "inference": {"method": "bootstrap", "replications": 2}},
     {"method": "interior_point", "inference": {"method": "kernel", "cluster": "group"}},
 ]

@@ -50,6 +50,8 @@ def test_a_stall_falls_back_to_the_interior_point(monkeypatch):
 
 def test_a_fit_that_cannot_be_proved_is_an_error(monkeypatch):
     monkeypatch.setattr(solve, "judge", lambda sample, taus, *_: (np.zeros(len(taus), np.uint8),) * 2)
+    small = solve.solve_small
+    monkeypatch.setattr(solve, "solve_small", lambda *given: (*small(*given)[:-1], False))
     with pytest.raises(taubands.SolverError, match=r"quantile 0\.4"):
         taubands.fit(*wages(200, 4), 0.4)
 
