@@ -13,6 +13,7 @@ from taubands.models.extras import pointing_to, quote_value, read_expression, re
 from taubands.models.formula.evaluate import Rows, as_floats
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.kinds import kind_of
+from taubands.models.formula.lags import WithLags, lag_parts
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, Text, formula_error, label
 from taubands.models.new_rows import as_fitted
@@ -101,7 +102,10 @@ def check_changes(
     `predictors` are an `Outline`'s. The `factors` among them can take no level that the table lacks.
     """
     columns = {column.name: column for column in info.columns}
-    schema = Schema({name: column.type for name, column in columns.items()}, info.value_codes)
+    lags = [name for name in predictors if name not in columns]
+    columns |= {name: columns[lag_parts(name)[0]] for name in lags}
+    _refuse_stale_lags(changes, lags, pointer)
+    schema = Schema({name: column.type for name, column in columns.items()}, WithLags(info.value_codes))
     planned = plan_changes(changes, schema, predictors, limits, pointer)
     for change in planned:
         for name in names_read(change.node):
@@ -111,6 +115,18 @@ def check_changes(
             with pointing_to(change.pointer):
                 _check_level(change, levels, schema, change.column in factors)
     return planned
+
+
+def _refuse_stale_lags(changes: Changes, lags: list[str], pointer: str) -> None:
+    """A change may be a new one or have held all along, and only its author knows which."""
+    for name in changes:
+        if stale := [lag for lag in lags if lag_parts(lag)[0] == name and lag not in changes]:
+            raise InputError(
+                f"The model reads {quoted(name)} at other times, as {quoted_list(stale)}. Give each of those "
+                "a value too, under that name. In an expression, such a name goes in back quotes.",
+                "conflicting_options",
+                pointer + pointer_to(name),
+            )
 
 
 def _check_level(change: Change, levels: list[str], schema: Schema, is_factor: bool) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from taubands.errors import InputError
 from taubands.limits import Limits
 from taubands.models.changes import Changes, changed_rows, plan_changes
 from taubands.models.extras import pointing_to
@@ -15,6 +16,7 @@ from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import required_values
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.resolve import Schema
+from taubands.models.history import absent_lags, with_lags
 from taubands.models.matrix import fill, refuse_inestimable, total_offset
 from taubands.models.model import Model
 from taubands.models.new_rows import extra_values
@@ -113,6 +115,10 @@ def rows_in_use(
     size: int = 2**62,
 ) -> Iterator[tuple[Rows, Rows]]:
     """Each batch as it is, and as it is changed. Changes have no bearing on where batches end."""
+    if first_row and model.history and absent_lags(frame, model.columns):
+        message = "`lag`, `lead` and `diff` need the whole table at once, so they cannot go with shards."
+        raise InputError(message, "conflicting_options", "/shards")
+    frame = with_lags(frame, model.history, model.columns)
     planned = []
     if changes:
         types = {name: column_type(dtype) for name, dtype in frame.collect_schema().items()}
@@ -127,7 +133,9 @@ def rows_in_use(
 
 
 def _encode(X: np.ndarray, rows: Rows, changed: Rows, model: Model, pointer: str) -> Design:
-    y, offset = rows.numbers(parse_stored(model.response_expression)), total_offset(rows, model)
+    response = parse_stored(model.response_expression)
+    y = model.rounding.spread(rows, response) if model.rounding else rows.numbers(response)
+    offset = total_offset(rows, model)
     y = y if offset is None else y - offset
     with pointing_to(None if changed is rows else pointer):
         fill(X, changed, model)

@@ -12,11 +12,14 @@ from taubands.models.detection import complete_limits
 from taubands.models.extras import Extra, StoredExtra
 from taubands.models.formula.coding import Block, Variable, term_names
 from taubands.models.formula.functions import names_read
+from taubands.models.formula.lags import WithLags
 from taubands.models.formula.relations import Relation
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Node, label, spell
+from taubands.models.history import History, learn_history, with_lags
 from taubands.models.learning import Passes, learn_variables
 from taubands.models.plan import plan_model, replicate_columns, require_numeric_roles
+from taubands.models.rounding import Rounding, check_rounding
 from taubands.models.warnings import offset_warnings, reading_warnings
 from taubands.options.sampling import ReplicateWeights, Time
 from taubands.spec import Spec, Weights
@@ -46,6 +49,8 @@ class Model(BaseModel):
     time: Time | None = Field(None, exclude_if=lambda time: time is None)
     # With the names of their columns in place of a pattern.
     replicate_weights: ReplicateWeights | None = Field(None, exclude_if=lambda weights: weights is None)
+    history: History | None = Field(None, exclude_if=lambda history: history is None)  # With lags.
+    rounding: Rounding | None = Field(None, exclude_if=lambda rounding: rounding is None)
     response_expression: str
     intercept: bool
     variables: list[Variable]
@@ -86,22 +91,29 @@ def learn_model(
     extras: Mapping[str, Extra] | None = None,
     subset: str | None = None,
 ) -> Model:
-    """Check every row that the model uses, and learn its encoding. Memory does not grow with the table.
+    """Check every row that the model uses, and learn its encoding. Only lags take memory that grows with it.
 
     The table's `info` gives the codes of labelled columns, and the warnings on how its columns were read.
     """
     dtypes = frame.collect_schema()
-    types = {name: column_type(dtype) for name, dtype in dtypes.items()}
-    zones = {name: zone for name, dtype in dtypes.items() if (zone := zone_of(dtype))}
-    codes = info.value_codes if info else {}
+    types: Mapping[str, ColumnType] = {name: column_type(dtype) for name, dtype in dtypes.items()}
+    zones: Mapping[str, str] = {name: zone for name, dtype in dtypes.items() if (zone := zone_of(dtype))}
+    codes: Mapping[str, dict[str, float]] = info.value_codes if info else {}
     schema = Schema(types, codes, info.non_detects if info else {})
     plan = plan_model(spec, schema, limits, extras or {}, subset)
     require_numeric_roles(plan, spec, types)
     plan.checked_width([width or 1 for width in plan.widths], limits)
+    history, on_steps = learn_history(frame, spec.time, plan.columns)
+    frame = with_lags(frame, history, plan.columns)
+    if spec.time:
+        types, zones, codes = WithLags(types), WithLags(zones), WithLags(codes)
     plan, on_limits = complete_limits(frame, plan)
     passes = Passes(frame, plan, spec.weights)
     variables, warnings = learn_variables(plan, passes, limits)
-    warnings += on_limits + offset_warnings(plan, types, zones)
+    warnings += on_steps + on_limits + offset_warnings(plan, types, zones)
+    rounding = Rounding(step=spec.rounded_to, seed=spec.inference.seed) if spec.rounded_to else None
+    if rounding:
+        warnings += check_rounding(passes.again(plan.response), plan.response, rounding.step)
     warnings += [extra.warning for extra, _ in plan.extras.values() if extra.warning]
     if not plan.checked_width([variable.width for variable in variables], limits):
         raise InputError("The model has no terms that vary.", "invalid_formula", plan.pointer)
@@ -126,6 +138,8 @@ def learn_model(
         cluster=clusters[0] if clusters else None,
         crossed_cluster=clusters[1] if len(clusters) > 1 else None,
         time=spec.time,
+        history=history,
+        rounding=rounding,
         replicate_weights=replicates
         and replicates.model_copy(update={"columns": replicate_columns(spec, types)}),
         strata=spec.inference.strata,

@@ -50,7 +50,7 @@ def encode_rows(
     expressions = [*(variable.expression for variable in model.variables), *model.offsets]
     nodes = [parse_stored(text) for text in [*expressions, *(extra.expression for extra in extras.values())]]
     types = model.predictors | {name: kind for e in extras.values() for name, kind in e.columns.items()}
-    given = _typed_rows(frame, types, model, first_row)
+    given = typed_rows(frame, types, model, first_row)
     complete = _complete(given, nodes, skip_missing)
     with pointing_to("/rows"):
         if skip_unseen:
@@ -70,10 +70,18 @@ def encode_rows(
         return NewRows(X, total_offset(rows, model), values, complete)
 
 
+def missing_values(frame: pl.DataFrame, model: Model, first_row: int) -> dict[str, np.ndarray]:
+    """The new rows that each column or variable leaves without a value."""
+    expressions = [*(variable.expression for variable in model.variables), *model.offsets]
+    needs = required_values(map(parse_stored, expressions), is_learnt=True)
+    by_column, by_variable = find_gaps(typed_rows(frame, model.predictors, model, first_row), needs)
+    return by_column | by_variable
+
+
 def build_extra(frame: pl.DataFrame, model: Model, role: str) -> np.ndarray | pl.Series:
     """One stored extra for new rows, which need only its own columns."""
     extra = model.extras[role]
-    rows = _typed_rows(frame, extra.columns, model, 0)
+    rows = typed_rows(frame, extra.columns, model, 0)
     _complete(rows, [parse_stored(extra.expression)], skip_missing=False)
     with pointing_to("/rows"):
         return extra_values(rows, extra)
@@ -84,7 +92,7 @@ def extra_values(rows: Rows, extra: StoredExtra) -> np.ndarray | pl.Series:
     return rows.categories(node) if extra.kind == "label" else np.full(len(rows), rows.numbers(node))
 
 
-def _typed_rows(frame: pl.DataFrame, types: Mapping[str, ColumnType], model: Model, first_row: int) -> Rows:
+def typed_rows(frame: pl.DataFrame, types: Mapping[str, ColumnType], model: Model, first_row: int) -> Rows:
     given = {series.name: series.alias("") for series in frame.get_columns()}
     numbering, columns = Rows({}, offset=first_row), {}
     for name, fitted in types.items():

@@ -1,7 +1,7 @@
 """All that can be said of a model when a job is submitted, without reading a row."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from taubands.errors import InputError
 from taubands.limits import Limits
@@ -10,6 +10,7 @@ from taubands.models.formula import factors, functions
 from taubands.models.formula.coding import Variable, term_names, with_reference
 from taubands.models.formula.evaluate import Rows
 from taubands.models.formula.kinds import Types
+from taubands.models.formula.lags import WithLags, with_sources
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, label, spell
 from taubands.models.plan import Plan, plan_model, require_numeric_roles
@@ -17,7 +18,7 @@ from taubands.spec import Spec
 from taubands.tables.info import ColumnInfo, TableInfo
 from taubands.wording import quoted
 
-_Columns = dict[str, ColumnInfo]
+_Columns = Mapping[str, ColumnInfo]
 # Columns with these problems hold what they seem to, so they can be matched as text or converted.
 _PLAIN_TEXT = ("stray_text", "numbers_as_text")
 
@@ -29,7 +30,8 @@ class Outline:
     terms: list[str] | None  # None where only the rows can tell a factor's levels.
     rows: int  # The most that can be used.
     missing: dict[str, int]  # The rows that each column's missing values take from the whole table.
-    predictors: list[str]  # The columns that the terms and offsets read.
+    predictors: list[str]  # The columns that the terms and offsets read. A lag counts as one.
+    lags: list[str] = field(default_factory=list)  # The lagged columns that the job adds to the table.
 
 
 def outline_model(
@@ -41,7 +43,8 @@ def outline_model(
     subset: str | None = None,
 ) -> Outline:
     """Raises InputError or LimitError, with a pointer, for a model that this table cannot serve."""
-    columns = {column.name: column for column in info.columns}
+    own = {column.name: column for column in info.columns}
+    columns = WithLags(own)
 
     def planned(types: Types) -> Plan:
         return plan_model(
@@ -60,21 +63,24 @@ def outline_model(
             raise InputError(f"{quoted(name)} has no values.", "no_rows", plan.columns[name])
     # Without the rows, nothing bounds what a subset or `cut` leaves out.
     lost = info.n_rows if plan.subset or plan.needs.variables else sum(missing.values())
+    lags = [name for name in plan.columns if name not in own]
+    lost = info.n_rows if lags else lost
     variables = [_variable(*pair, columns, lost) for pair in zip(plan.variables, plan.widths, strict=True)]
     if plan.limit_role:  # A blank limit need not cost its row.
-        own = functions.names_read(plan.response, *plan.variables, *plan.offsets)
-        spared = set(functions.names_read(plan.extras[plan.limit_role][1])) - set(own)
+        read = functions.names_read(plan.response, *plan.variables, *plan.offsets)
+        spared = set(functions.names_read(plan.extras[plan.limit_role][1])) - set(read)
         missing = {name: count for name, count in missing.items() if name not in spared}
     width = plan.checked_width([variable.width for variable in variables], limits)
     found = [variable for variable, known in zip(variables, plan.widths, strict=True) if known is None]
     is_open = found and (lost or spec.weights or any(factor.levels is None for factor in found))
     return Outline(
-        columns=list(plan.columns),
+        columns=[name for name in plan.columns if name in own],
         width=width,
         terms=None if is_open else term_names(plan.intercept, plan.blocks, variables),
         rows=info.n_rows - max(missing.values(), default=0),
         missing=missing,
         predictors=functions.names_read(*plan.variables, *plan.offsets),
+        lags=lags,
     )
 
 
@@ -86,7 +92,13 @@ def _checked_plan(planned: Callable[[Types], Plan], spec: Spec, columns: _Column
         _refuse_problems(plan, spec, columns)
         require_numeric_roles(plan, spec, types)
     except InputError as error:
-        if error.code in ("not_numeric", "text_response", "invalid_formula", "invalid_weights"):
+        if error.code in (
+            "not_numeric",
+            "text_response",
+            "invalid_formula",
+            "invalid_weights",
+            "unordered_time",
+        ):
             _explain_text(error, planned, spec, columns)
         raise
     return plan
@@ -106,7 +118,7 @@ def _explain_text(error: InputError, planned: Callable[[Types], Plan], spec: Spe
     if plan:
         _refuse_problems(plan, spec, columns, as_text=())
     for name, doubt in doubts.items():
-        if name in error.text_columns:
+        if name in with_sources(list(error.text_columns)):
             code = doubt.code if columns[name].problem else error.code
             raise InputError(f"{error.message} {doubt.message}", code, error.pointer) from None
 

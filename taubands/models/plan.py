@@ -11,10 +11,14 @@ from taubands.models.formula.coding import Block, code_terms, design_width
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import RequiredValues, required_values
 from taubands.models.formula.kinds import Types, blaming, kind_of, require_number, variable_width
+from taubands.models.formula.lags import WithLags, lag_parts, lags_among, one_lag_each, with_sources
 from taubands.models.formula.parser import parse_formula
 from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, formula_error, label
 from taubands.models.formula.terms import Expansion, expand_terms, too_wide
+from taubands.models.history import refuse_many_lags
+from taubands.models.rounding import ROUNDED_TO, obstacle
+from taubands.models.time_steps import TIME_COLUMN
 from taubands.options.sampling import REPLICATE_COLUMNS
 from taubands.spec import Spec
 from taubands.tables.info import ROW_NAMES
@@ -63,7 +67,7 @@ def _design_columns(spec: Spec, names: Iterable[str]) -> dict[str, str]:
         (inference.strata, "/inference/strata"),
         *((name, "/inference/cluster") for name in inference.clusters),
         (spec.weights.column if spec.weights else None, "/weights/column"),
-        (time.column if time else None, "/time/column"),
+        (time.column if time else None, TIME_COLUMN),
         (time.unit if time else None, "/time/unit"),
         *((name, REPLICATE_COLUMNS) for name in replicate_columns(spec, names)),
     ]
@@ -79,8 +83,10 @@ def _from_formula(
     formula: str, schema: Schema, limits: Limits, other_roles: Iterable[str]
 ) -> tuple[Node, Expansion, dict[str, str]]:
     response, right = parse_formula(formula, limits)
-    response, right = schema.named(syntax.ungrouped(response)), schema.named(right)
+    response, right = schema.named(syntax.ungrouped(response)), schema.named(one_lag_each(right))
     taken = {ROW_NAMES, *names_read(response), *other_roles}
+    if schema.is_timed:
+        taken.update(with_sources(names_read(response)), lags_among(schema.types))
     expansion = expand_terms(right, [name for name in schema.types if name not in taken], limits)
     for term in expansion.terms:
         if len(term) == 1 and (variable := expansion.variables[term[0]]) == response:
@@ -109,9 +115,19 @@ def _checked_offset(offset: Node, types: Types) -> Node:
     return offset
 
 
+def _require_ordered(name: str, types: Types) -> None:
+    if types[name] in ("text", "boolean"):
+        message = (
+            f"{quoted(name)} is {'text' if types[name] == 'text' else 'true or false'}, which has no order. "
+            '`time` needs numbers, or dates or times such as "2024-01-31 14:30".'
+        )
+        raise blaming(InputError(message, "unordered_time", TIME_COLUMN), name)
+
+
 def plan_model(
     spec: Spec, schema: Schema, limits: Limits, extras: Mapping[str, Extra], subset: str | None
 ) -> Plan:
+    schema = schema.timed() if spec.time else schema
     beside = {role: (extra, check_extra(extra, schema, limits)) for role, extra in extras.items()}
     condition = None if subset is None else check_subset(subset, schema, limits)
     sampling = _design_columns(spec, schema.types)
@@ -127,6 +143,12 @@ def plan_model(
     for name, pointer in [*sampling.items(), *others]:
         columns.setdefault(name, pointer)
     schema.require(columns)
+    if spec.time:
+        _require_ordered(spec.time.column, schema.types)
+        refuse_many_lags(columns)
+        for name in lags_among(columns):
+            if (source := lag_parts(name)[0]) in schema.types:
+                columns.setdefault(source, columns[name])
     response = schema.decoded(response, as_number=True)
     if any(extra.is_limit for extra in extras.values()):
         response = schema.unmarked(response)
@@ -151,7 +173,8 @@ def plan_model(
 
 
 def require_numeric_roles(plan: Plan, spec: Spec, types: Types) -> None:
-    """The response and the weights must be numbers."""
+    """The response and the weights must be numbers, and the response one that `rounded_to` can spread."""
+    types = WithLags(types)
     if not names_read(plan.response):
         raise formula_error("the response uses no column.", plan.response.at)
     if kind_of(plan.response, types) == "text":
@@ -164,3 +187,5 @@ def require_numeric_roles(plan: Plan, spec: Spec, types: Types) -> None:
     if spec.weights and types[spec.weights.column] not in ("integer", "number", "boolean"):
         message = f"The weights in {quoted(spec.weights.column)} are not numbers."
         raise blaming(InputError(message, "invalid_weights", "/weights/column"), spec.weights.column)
+    if spec.rounded_to is not None and (reason := obstacle(spec, plan.response, types)):
+        raise InputError(reason, "conflicting_options", ROUNDED_TO)

@@ -1,12 +1,13 @@
 """What a result says of how its table was read: only what bears on the columns that its model uses."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from datetime import datetime
 
 from taubands.errors import Notice
 from taubands.models.formula import factors, functions, syntax, times
 from taubands.models.formula.coding import Variable
 from taubands.models.formula.kinds import Types, kind_of
+from taubands.models.formula.lags import WithLags
 from taubands.models.formula.syntax import Column, Node, spell
 from taubands.models.missing_codes import quantities
 from taubands.models.plan import Plan
@@ -23,7 +24,7 @@ _OF_COLUMNS = {
 
 
 def reading_warnings(info: TableInfo, plan: Plan, variables: list[Variable]) -> list[Notice]:
-    columns = {column.name: column for column in info.columns}
+    columns = WithLags({column.name: column for column in info.columns})
     owned = {notice for column in info.columns for notice in column.warnings}
 
     def is_relevant(notice: Notice) -> bool:
@@ -108,7 +109,7 @@ def _as_codes(column: ColumnInfo) -> Iterator[Notice]:
     )
 
 
-def _absent_levels(node: Node, columns: dict[str, ColumnInfo]) -> Iterator[Notice]:
+def _absent_levels(node: Node, columns: Mapping[str, ColumnInfo]) -> Iterator[Notice]:
     """A misspelt level matches no row, which would leave a group out in silence."""
     if sides := syntax.membership(node):
         subject, values = sides[0], functions.literals(sides[1])

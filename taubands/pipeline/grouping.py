@@ -18,6 +18,7 @@ from taubands.models.extras import SUBSET, check_subset
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.gaps import RequiredValues
 from taubands.models.formula.resolve import Schema
+from taubands.models.history import learn_history, with_lags
 from taubands.models.outline import Outline
 from taubands.models.rows import RowFilter
 from taubands.pipeline.sizing import (
@@ -119,18 +120,22 @@ def columns_needed(spec: Spec, outline: Outline, info: TableInfo, limits: Limits
     """Those that the groups' jobs read: the model's, `by`, and any that a policy's expressions use."""
     changes = spec.counterfactual and spec.counterfactual.set
     planned = check_changes(changes, info, outline.predictors, limits, SET) if changes else []
-    return {*outline.columns, str(spec.by), *names_read(*(change.node for change in planned))}
+    return {*outline.columns, *outline.lags, str(spec.by), *names_read(*(change.node for change in planned))}
 
 
 class Dealer:
     """Reads the subset's rows, with the `columns` that the job needs."""
 
     def __init__(self, spec: Spec, workspace: Workspace, columns: set[str]) -> None:
-        self.spec, self.by, self._workspace, self._table = spec, str(spec.by), workspace, workspace.scan()
+        self.spec, self.by, self._workspace, table = spec, str(spec.by), workspace, workspace.scan()
+        # Lags are formed from the whole table, before the subset or the groups part its rows.
+        self.history, self.warnings = learn_history(table, spec.time, sorted(columns), self.by)
+        self._table = with_lags(table, self.history, sorted(columns))
         self.schema = self._table.collect_schema()
         known = Schema(
             {name: column_type(dtype) for name, dtype in self.schema.items()}, workspace.info.value_codes
         )
+        known = known.timed() if spec.time else known
         self._subset = None if spec.subset is None else check_subset(spec.subset, known, workspace.limits)
         self._columns = [name for name in self.schema if name in columns]
 

@@ -20,6 +20,7 @@ from taubands.errors import InputError, Notice, SolverError
 from taubands.estimators.job import Workspace
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.syntax import label
+from taubands.models.history import History
 from taubands.pipeline.grouping import Budget, Census, Dealer, check_size, columns_needed, take_census
 from taubands.pipeline.parts import FanOut, Finished, Outcome, Part
 from taubands.pipeline.sharing import Encoded, encode_together
@@ -41,6 +42,8 @@ class _Plan(Record):
     pieces: list[int]  # How many pieces of rows each block has.
     keeps_arrays: bool
     started: float
+    history: History | None = None
+    warnings: tuple[Notice, ...] = ()
 
 
 class _Block(Record):
@@ -61,7 +64,15 @@ def deal(spec: Spec, workspace: Workspace, run_part: PartRunner) -> Outcome:
         rows.write_ipc_stream(buffer)
         workspace.save(f"rows-{block}-{pieces[block]}", {"rows": np.frombuffer(buffer.getbuffer(), np.uint8)})
         pieces[block] += 1
-    plan = _Plan(census=census, ends=ends, pieces=pieces, keeps_arrays=budget.keeps_arrays, started=started)
+    plan = _Plan(
+        census=census,
+        ends=ends,
+        pieces=pieces,
+        keeps_arrays=budget.keeps_arrays,
+        started=started,
+        history=dealer.history,
+        warnings=tuple(dealer.warnings),
+    )
     workspace.save("groups", {"plan": pack_json(plan)})
     if len(pieces) == 1:
         fit_block(0, spec, workspace, run_part)
@@ -133,6 +144,8 @@ def fit_block(block: int, spec: Spec, workspace: Workspace, run_part: PartRunner
             groups.append(FailedGroup(level=level, error=cause))
             continue
         finished.result.level, finished.result.spec.by = level, spec.by
+        if plan.history:  # The group was dealt its lags, so it learnt nothing of them.
+            finished.result.encoding["history"] = plan.history.model_dump(mode="json")
         kept = (
             finished.attached
             if plan.keeps_arrays
@@ -197,6 +210,7 @@ def _unlike_terms(fitted: list[ResultDocument]) -> Iterator[Notice]:
 
 
 def _warnings(spec: Spec, plan: _Plan, failed: list[FailedGroup]) -> Iterator[Notice]:
+    yield from plan.warnings
     if count := plan.census.n_missing:
         yield Notice(
             code="missing_values", message=f"Left out {counted(count, 'row')} with no {quoted(spec.by)}."

@@ -1,7 +1,8 @@
 """Encoding the rows of many small groups at once, for those that would each learn the very same model.
 
 On a few hundred rows, learning a model and building its design take as long as the fit. A group is left to
-do its own if the model learns knots or means, or if the group lacks a value or is short of a level.
+do its own if the model learns knots or means or spreads a rounded response, or if the group lacks a
+value or is short of a level.
 """
 
 from dataclasses import dataclass
@@ -40,6 +41,7 @@ def encode_together(
             not requirements.takes_design
             or requirements.sparse_columns
             or model.learnt
+            or model.rounding
             or model.n_obs * len(model.terms) > _MOST_CELLS
         ):
             return {}

@@ -40,7 +40,7 @@ def test_incomplete_and_weightless_rows_are_dropped_everywhere():
     assert (fitted.n_rows, fitted.n_obs, fitted.n_dropped) == (41, 36, 5)
     assert fitted.terms == expected_model.terms
     np.testing.assert_allclose(sample.X, expected.X, atol=1e-12)
-    assert len(sample.y) == len(sample.weights) == len(sample.clusters) == 36
+    assert len(sample.y) == len(sample.weights) == len(sample.sampling["firm"]) == 36
     assert [notice.message for notice in fitted.warnings] == [
         "Left out 4 rows with missing values: 2 in `wage`, 1 in `city`, 1 in `firm` and 1 in `w`.",
         "Left out 1 row with a weight of zero.",

@@ -119,7 +119,7 @@ def test_a_hint_gives_the_term_that_was_meant(typed, meant):
 )
 def test_a_lag_is_never_mistaken_for_its_column(typed):
     message = refusal(encode, TABLE, f"y ~ {typed}").message
-    assert "lagged" in message
+    assert "`time`" in message
     assert "Did you mean" not in message
 
 

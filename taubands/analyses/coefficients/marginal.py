@@ -21,7 +21,8 @@ from taubands.models.formula.factors import factor_parts
 from taubands.models.formula.functions import names_read
 from taubands.models.formula.parser import parse_stored
 from taubands.models.formula.resolve import Schema
-from taubands.models.formula.syntax import Column, label
+from taubands.models.formula.syntax import Column, label, unwrapped
+from taubands.models.history import with_lags
 from taubands.models.matrix import fill, total_offset
 from taubands.models.model import Model
 from taubands.options.effects import MAX_EFFECTS, Effect
@@ -70,7 +71,7 @@ class Averager:
         self._effect = effect
         self._pointer = pointer
         self._column = str(effect.variable)
-        self._table = table
+        self._table = with_lags(table, fitted.history, fitted.columns)
         self._fitted = fitted
         self._model = model
         self._limits = limits
@@ -117,7 +118,8 @@ class Averager:
 
     def _levels(self) -> list[str] | None:
         """With the reference first; None for a column that enters as a number."""
-        own = [levels for node, levels in self._uses if levels and isinstance(factor_parts(node)[0], Column)]
+        sources = ((unwrapped(factor_parts(node)[0]), levels) for node, levels in self._uses)
+        own = [levels for source, levels in sources if levels and isinstance(source, Column)]
         if own:
             return own[0]
         if self._model.predictors[self._column] not in ("text", "boolean"):

@@ -11,8 +11,9 @@ from pydantic import BaseModel
 
 from taubands.errors import InputError
 from taubands.models.formula import functions
+from taubands.models.formula.calendar import fourier_settings
 from taubands.models.formula.parser import parse_stored
-from taubands.models.formula.syntax import label, spell
+from taubands.models.formula.syntax import Call, label, spell
 from taubands.models.formula.terms import Expansion
 from taubands.wording import quoted, suggestion
 
@@ -74,6 +75,8 @@ def _column_names(variable: Variable, skip: int, back_quotes: bool) -> list[str]
     name = spell(node, shown=True) if back_quotes else label(node)
     if variable.levels is not None:
         return [f"{name}[{'T.' * skip}{level}]" for level in variable.levels[skip:]]
+    if isinstance(node, Call) and node.function == "fourier":
+        return [f"{name}[{wave}]" for wave in fourier_settings(node).names]
     if functions.is_call(node, functions.BASES):
         return [f"{name}[{j + 1}]" for j in range(variable.width)]
     return [f"`{name}`" if name == INTERCEPT else name]

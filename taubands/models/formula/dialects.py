@@ -23,14 +23,14 @@ _NUMPY_NAMES = {
     "isnan": "is.na",
 }
 _LAGS = (
-    "Formulas have no lags, leads or differences, since a table has no order in time. Add the lagged "
-    "column to the table, and name that."
+    "For lags, leads and differences, write `lag(x, 1)`, `lead(x, 1)` and `diff(x)`, and give the job `time`."
 )
 _SUMMARY = "`center(x)` subtracts the mean, and `scale(x)` also divides by the standard deviation."
 _FUNCTION_HINTS = {
     name: hint
     for names, hint in {
-        "lag lead diff shift l f d l. f. d. l1 l2 dplyr.lag": _LAGS,
+        "shift l f d l. f. d. l1 l2 dplyr.lag": _LAGS,
+        "wday dow dayofweek weekdays": "Write `weekday(t)`, which counts from Monday as 1.",
         "ln": "The natural logarithm is `log`.",
         "logit qlogis": "Write `log(p / (1 - p))`.",
         "power pow square": "Write a power as `I(x^2)`.",

@@ -10,6 +10,7 @@ import polars as pl
 
 from taubands.errors import row_error
 from taubands.models.formula import factors, functions, operations, syntax, times, transforms
+from taubands.models.formula.calendar import calendar_part, fourier_settings
 from taubands.models.formula.syntax import Call, Node, formula_error, label, spell
 from taubands.tables.zones import instants, local_clock, zone_of
 from taubands.wording import listed, quoted, spell_number
@@ -102,7 +103,7 @@ class Rows:
 
     def series(self, node: Node) -> pl.Series:
         """Values of any kind, with null where they are missing."""
-        source, _ = factors.factor_parts(node)
+        source = syntax.unwrapped(factors.factor_parts(node)[0])
         if isinstance(source, syntax.Column) and not self.columns[source.name].dtype.is_float():
             return self.columns[source.name]
         with np.errstate(all="ignore"):
@@ -171,7 +172,7 @@ class Rows:
 
     def _call(self, call: Call) -> Any:
         name, parts = call.function, functions.data_arguments(call)
-        if name in ("I", "offset"):
+        if name in ("I", "offset", syntax.LAGGED):
             return self._value(parts[0])
         if name == "ifelse":
             return self._choose(*parts)
@@ -184,6 +185,10 @@ class Rows:
             return self._finite(x, call, x)
         if name in functions.EXTREMES:
             return operations.extreme(call, map(self._numbers, parts))
+        if name in functions.CALENDAR:
+            return calendar_part(name, replace(self, on_clock=True)._numbers(parts[0]))
+        if name == "fourier" and self.undefined is None:
+            return fourier_settings(call).waves(replace(self, on_clock=True)._numbers(parts[0]))
         x, *others = map(self._numbers, parts)
         is_pending = functions.is_learnt(call) and spell(call) not in self.learnt
         if self.undefined is not None and (is_pending or name in functions.BASES):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,16 +23,22 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "ceiling": np.ceil,
 }
 FACTORS = ("C", "factor", "as.factor", "relevel")
-BASES = ("poly", "bs", "ns")
+BASES = ("poly", "bs", "ns", "fourier")
+LAGS = ("lag", "lead", "diff")
+CALENDAR = ("hour", "weekday", "month")
 EXTREMES = ("pmin", "pmax")
 CONVERSIONS = ("as.numeric", "as.integer", syntax.UNMARK)
-_LEARNT = ("center", "scale", *BASES)
+_LEARNT = ("center", "scale", "poly", "bs", "ns")
 _MOST_LISTED = 10_000
 
 _PARAMETERS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys([*ELEMENTWISE, *CONVERSIONS, "I", "center", "is.na", "offset"], ("x",)),
     **dict.fromkeys(FACTORS, ("x", "ref")),
     **dict.fromkeys(EXTREMES, ("na.rm",)),
+    **dict.fromkeys(CALENDAR, ("x",)),
+    **dict.fromkeys(LAGS, ("x", "k")),
+    "fourier": ("x", "period", "k"),
+    syntax.LAGGED: ("x", "name"),
     "C": ("x", "ref", "levels"),
     "factor": ("x", "ref", "levels", "labels"),
     "log": ("x", "base"),
@@ -48,7 +55,7 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
 }
 # The parameters that take a value for each row. The others are settings.
 _DATA = ("x", "y", "test", "yes", "no")
-_SYNONYMS = {"reference": "ref", "include_intercept": "intercept", "decimals": "digits"}
+_SYNONYMS = {"reference": "ref", "include_intercept": "intercept", "decimals": "digits", "K": "k"}
 
 
 def is_function(name: str) -> bool:
@@ -58,7 +65,7 @@ def is_function(name: str) -> bool:
 def bind(call: Call) -> dict[str, Node]:
     """Match a call's arguments to its parameters: keywords first, then the rest in order, as R does."""
     if call.function not in _PARAMETERS:
-        hint = dialects.function_hint(call, [name for name in _PARAMETERS if name not in syntax.HIDDEN])
+        hint = dialects.function_hint(call, [name for name in _PARAMETERS if not name.startswith(".")])
         message = f"{quoted(call.function)} is not a function that formulas allow. {hint}"
         raise formula_error(message, call.at, "unknown_function")
     if call.function in EXTREMES:
@@ -103,6 +110,27 @@ def operands(node: Node) -> list[Node]:
         return data_arguments(node)
     sides = syntax.membership(node)
     return [sides[0]] if sides else syntax.children(node)
+
+
+def with_operands(node: Node, parts: list[Node]) -> Node:
+    match node:
+        case syntax.Group():
+            return replace(node, inner=parts[0])
+        case syntax.Unary():
+            return replace(node, operand=parts[0])
+        case syntax.Chain() if syntax.membership(node):
+            subject = parts[0]
+            if len(node.rest) > 1 and isinstance(subject, syntax.Chain):
+                return replace(subject, rest=(*subject.rest, node.rest[-1]))
+            return replace(node, first=subject)
+        case syntax.Chain():
+            return syntax.Chain(
+                node.at, parts[0], tuple(zip((sign for sign, _ in node.rest), parts[1:], strict=True))
+            )
+        case Call():
+            new = dict(zip(map(id, operands(node)), parts, strict=True))
+            return replace(node, arguments=tuple((key, new.get(id(old), old)) for key, old in node.arguments))
+    return node
 
 
 def computed(node: Node) -> Iterator[Node]:

@@ -7,6 +7,7 @@ from typing import Literal
 from taubands.errors import InputError
 from taubands.models.formula import factors, functions, syntax
 from taubands.models.formula.bases import basis_settings
+from taubands.models.formula.calendar import fourier_settings
 from taubands.models.formula.syntax import Call, Chain, Node, formula_error, label
 from taubands.tables.info import ColumnType
 from taubands.wording import quoted
@@ -120,6 +121,11 @@ def _call_kind(call: Call, types: Types) -> Kind:
         raise formula_error("`offset` can stand only as a term of its own.", call.at)
     if name == "ifelse":
         return _choice_kind(call, types)
+    if name == syntax.LAGGED:
+        return kind_of(parts[0], types)
+    if name in functions.CALENDAR:
+        _require_date(call, f"`{name}`", types)
+        return "number"
     if name in ("I", "is.na", *functions.CONVERSIONS, syntax.DECODE):
         return _conversion_kind(call, kind_of(parts[0], types))
     kinds = {require_number(part, types) for part in parts}
@@ -134,6 +140,23 @@ def _call_kind(call: Call, types: Types) -> Kind:
     for setting in ("center", "scale", "na.rm"):
         functions.flag(arguments, setting, True)
     return "date" if name in functions.EXTREMES and kinds == {"date"} else "number"
+
+
+def _require_date(call: Call, subject: str, types: Types) -> None:
+    stamp = functions.bind(call)["x"]
+    if kind_of(stamp, types) != "date":
+        message = f"{subject} needs dates or times, which {quoted(label(stamp))} does not hold."
+        raise blaming(formula_error(message, stamp.at), *functions.names_read(stamp))
+
+
+def _fourier_width(call: Call, types: Types) -> int:
+    settings, stamp = fourier_settings(call), functions.bind(call)["x"]
+    has_times = any(types[name] == "datetime" for name in functions.names_read(stamp))
+    if settings.has_unit:
+        _require_date(call, "a period in quotes", types)
+    elif has_times and kind_of(stamp, types) == "date":
+        raise formula_error('give the period of a time with its unit, as in "24 hours" or "week".', call.at)
+    return 2 * settings.pairs
 
 
 def _conversion_kind(call: Call, given: Kind) -> Kind:
@@ -162,7 +185,7 @@ def variable_width(node: Node, types: Types) -> int | None:
         raise formula_error(f"{quoted(label(node))} uses no column.", node.at)
     if isinstance(node, Call) and node.function in functions.BASES:
         require_number(functions.bind(node)["x"], types)
-        return basis_settings(node).width
+        return _fourier_width(node, types) if node.function == "fourier" else basis_settings(node).width
     return None if is_factor(node, types) else 1
 
 
@@ -172,4 +195,5 @@ def is_factor(node: Node, types: Types) -> bool:
         factors.listed_levels(source)
         is_factor(functions.bind(source)["x"], types)
         return True
-    return kind_of(source, types) in ("text", "boolean") or source is not node
+    is_calendar = functions.is_call(syntax.unwrapped(source), functions.CALENDAR)
+    return kind_of(source, types) in ("text", "boolean") or source is not node or is_calendar

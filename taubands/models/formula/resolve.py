@@ -1,10 +1,10 @@
 """Tie the names in a tree to a table: its columns, the constants, and the codes behind value labels."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from taubands.errors import InputError
-from taubands.models.formula import dialects, functions, syntax
+from taubands.models.formula import dialects, functions, lags, syntax
 from taubands.models.formula.kinds import Types, kind_of
 from taubands.models.formula.syntax import Call, Chain, Column, Node, formula_error
 from taubands.wording import quoted
@@ -17,6 +17,13 @@ class Schema:
     types: Types
     codes: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # Of each labelled column.
     non_detects: Mapping[str, str] = field(default_factory=dict)  # The decimal mark of each such column.
+    is_timed: bool = False  # Whether lags may be taken.
+
+    def timed(self) -> "Schema":
+        """For a job with `time`, in which every column has lags."""
+        return Schema(
+            lags.WithLags(self.types), lags.WithLags(self.codes), lags.WithLags(self.non_detects), True
+        )
 
     def unknown(self, name: str) -> str:
         return f"the table has no column {quoted(name)}. {dialects.column_hint(name, self.types)}"
@@ -33,12 +40,22 @@ class Schema:
     def named(self, node: Node) -> Node:
         """Refuse unknown names and functions. A column takes precedence over a constant."""
         if not isinstance(node, Column):
-            return _with_operands(node, [self.named(part) for part in functions.operands(node)])
+            node = functions.with_operands(node, [self.named(part) for part in functions.operands(node)])
+            return self._lagged(node) if isinstance(node, Call) and node.function in functions.LAGS else node
         if node.name in self.types:
             return node
         if constant := dialects.constant_name(node.name):
             return syntax.Constant(node.at, constant)
         raise formula_error(self.unknown(node.name), node.at, "unknown_column")
+
+    def _lagged(self, call: Call) -> Node:
+        if not self.is_timed:
+            message = (
+                f"`{call.function}` can stand only in the formula or the subset of a job with `time`, which "
+                "names the column that orders the rows."
+            )
+            raise formula_error(message, call.at, "time_required")
+        return lags.resolved(call)
 
     def decoded(self, node: Node, as_number: bool = False) -> Node:
         """A labelled column is a factor, but gives its codes wherever only a number will do."""
@@ -46,7 +63,7 @@ class Schema:
             return node
         if not isinstance(node, Column):
             wanted = zip(functions.operands(node), self._need_numbers(node, as_number), strict=False)
-            return _with_operands(node, [self.decoded(*pair) for pair in wanted])
+            return functions.with_operands(node, [self.decoded(*pair) for pair in wanted])
         if not (as_number and (codes := self.codes.get(node.name))):
             return node
         labels = Call(node.at, "c", tuple((None, syntax.Text(node.at, text)) for text in codes))
@@ -61,13 +78,13 @@ class Schema:
             return node
         if syntax.membership(node):
             return node
-        return _with_operands(node, [self.unmarked(part) for part in functions.operands(node)])
+        return functions.with_operands(node, [self.unmarked(part) for part in functions.operands(node)])
 
     def _need_numbers(self, node: Node, inherited: bool) -> list[bool]:
         parts = functions.operands(node)
         if sides := syntax.membership(node):
             return [not any(isinstance(value, str) for value in functions.literals(sides[1]))]
-        if isinstance(node, syntax.Group) or functions.is_call(node, ("I",)):
+        if isinstance(node, syntax.Group) or functions.is_call(node, ("I", syntax.LAGGED)):
             return [inherited]
         if functions.is_call(node, ("ifelse",)):
             return [True, *[inherited or not all(map(self._may_be_text, parts[1:]))] * 2]
@@ -87,24 +104,3 @@ class Schema:
 
 def _number(value: float, at: int) -> Node:
     return syntax.Unary(at, "-", syntax.Number(at, -value)) if value < 0 else syntax.Number(at, float(value))
-
-
-def _with_operands(node: Node, parts: list[Node]) -> Node:
-    match node:
-        case syntax.Group():
-            return replace(node, inner=parts[0])
-        case syntax.Unary():
-            return replace(node, operand=parts[0])
-        case Chain() if syntax.membership(node):
-            subject = parts[0]
-            if len(node.rest) > 1 and isinstance(subject, Chain):
-                return replace(subject, rest=(*subject.rest, node.rest[-1]))
-            return replace(node, first=subject)
-        case Chain():
-            return Chain(
-                node.at, parts[0], tuple(zip((sign for sign, _ in node.rest), parts[1:], strict=True))
-            )
-        case Call():
-            new = dict(zip(map(id, functions.operands(node)), parts, strict=True))
-            return replace(node, arguments=tuple((key, new.get(id(old), old)) for key, old in node.arguments))
-    return node

@@ -18,6 +18,8 @@ DECODE = ".codes"
 # The same for the numbers in text that has limits among them, such as `<0.5`.
 UNMARK = ".unmarked"
 HIDDEN = (DECODE, UNMARK)
+# The call that holds a lag, lead or difference as an expression of lagged columns, and the name to show.
+LAGGED = ".lagged"
 _UNSPACED = ("^", "/", ":")
 
 
@@ -113,6 +115,13 @@ def ungrouped(node: Node) -> Node:
     return node
 
 
+def unwrapped(node: Node) -> Node:
+    """What a lag computes, without its name."""
+    while isinstance(node, Call) and node.function == LAGGED:
+        node = node.arguments[0][1]
+    return node
+
+
 def membership(node: Node) -> tuple[Node, Node] | None:
     """The two sides of `x %in% c(...)`; None for anything else, such as the nesting of terms."""
     if not isinstance(node, Chain):
@@ -149,6 +158,8 @@ def spell(node: Node, shown: bool = False) -> str:
         case Chain():
             steps = ((sign if sign in _UNSPACED else f" {sign} ") + spell(p, shown) for sign, p in node.rest)
             return spell(node.first, shown) + "".join(steps)
+        case Call(arguments=[_, (_, Text(value=name))]) if shown and node.function == LAGGED:
+            return name
         case Call() if shown and node.function in HIDDEN:
             return spell(node.arguments[0][1])
         case Call():

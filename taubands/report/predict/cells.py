@@ -8,6 +8,7 @@ from typing import cast
 import polars as pl
 
 from taubands.errors import InputError
+from taubands.models.formula.lags import lags_among
 from taubands.models.model import Model
 from taubands.report.predict.reading import Reading, first_fit, has_warning
 from taubands.result import ResultDocument
@@ -32,6 +33,15 @@ def prediction_columns(document: ResultDocument) -> dict[str, ColumnType]:
     return by | beside | model.predictors
 
 
+def columns_with_history(document: ResultDocument) -> dict[str, ColumnType]:
+    """Those of `prediction_columns`, and the ones that the lags among them are formed from."""
+    columns = prediction_columns(document)
+    history = Model.model_validate(first_fit(document).encoding).history
+    if history is None or not (lags := lags_among(columns)):
+        return columns
+    return {name: history.types[name] for name in history.sources(lags) if name in history.types} | columns
+
+
 def are_alike(first: ColumnType, second: ColumnType) -> bool:
     return _ALIKE.get(first, first) == _ALIKE.get(second, second)
 
@@ -46,12 +56,16 @@ class CellReader:
         self, document: ResultDocument, info: TableInfo | None = None, read: ReadOptions | None = None
     ) -> None:
         self.fitted = prediction_columns(document)
+        self.model = Model.model_validate(first_fit(document).encoding)
+        self.wanted = columns_with_history(document) if self.model.history else self.fitted
         self._info = info
         self._described = {column.name: column for column in info.columns} if info else {}
         self._own = info.options if info else read or ReadOptions()
         stored = Reading.stored_in(document)
         self._has_reading = stored is not None
         self.reading = stored or Reading()
+        if self.model.history:  # A lag is on the clock of its column.
+            self.reading.zones = self.model.zones | self.reading.zones
         self._codes = first_fit(document).encoding.get("codes", {}) if stored else {}
         options = self.reading.options(self._own)
         self._missing: list[str] = options.get("missing", [])
@@ -66,9 +80,9 @@ class CellReader:
         """Those of the table that the model reads. One is kept in any case, for the number of rows."""
         assert self._info is not None
         self._check_sheet(self._info)
-        used = [column for column in self._info.columns if column.name in self.fitted]
+        used = [column for column in self._info.columns if column.name in self.wanted]
         for column in used:
-            if self.fitted[column.name] != "text":
+            if self.wanted[column.name] != "text":
                 self._check_column(column)
         return [column.name for column in used or self._info.columns[:1]]
 
@@ -107,7 +121,7 @@ class CellReader:
 
     def read(self, name: str, values: pl.Series) -> pl.Series:
         """Nothing is refused here: a value that cannot be read stays as text, for the encoder to name."""
-        fitted = self.fitted.get(name) or self.reading.types.get(name)
+        fitted = self.wanted.get(name) or self.reading.types.get(name)
         if fitted is None:
             return values
         values = without_markers(self._unlabelled(name, values.alias(""), fitted), self._missing)

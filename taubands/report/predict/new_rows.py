@@ -13,6 +13,7 @@ import polars as pl
 from taubands.errors import InputError
 from taubands.limits import Limits
 from taubands.report.predict.cells import CellReader
+from taubands.report.predict.history import rows_with_lags
 from taubands.report.predict.opening import open_rows
 from taubands.report.predict.reading import LAYOUT_OPTIONS
 from taubands.result import ResultDocument
@@ -26,7 +27,8 @@ _LIMITS = Limits()
 def table_to_frame(table: pl.LazyFrame, info: TableInfo, document: ResultDocument) -> pl.DataFrame:
     reader = CellReader(document, info)
     names = reader.columns_to_read()
-    return reader.frame(dict(zip(names, by_position(table, names).collect(), strict=True)))
+    rows = reader.frame(dict(zip(names, by_position(table, names).collect(), strict=True)))
+    return rows_with_lags(rows, reader)
 
 
 def given_rows(rows: Any, document: ResultDocument, read: ReadOptions | None = None) -> pl.DataFrame:
@@ -48,7 +50,7 @@ def rows_to_frame(
     if not all(isinstance(row, Mapping) for row in rows):
         raise InputError("Each row must map column names to values.", "invalid_rows", "/rows")
     reader = _inline_reader(document, read)
-    present = [name for name in reader.fitted if not rows or any(name in row for row in rows)]
+    present = [name for name in reader.wanted if not rows or any(name in row for row in rows)]
     return _frame({name: [row.get(name) for row in rows] for name in present}, len(rows), reader)
 
 
@@ -66,7 +68,7 @@ def _columns_to_frame(columns: Mapping[str, Any], reader: CellReader) -> pl.Data
     if len(lengths) > 1:
         raise InputError("The columns of the new rows differ in length.", "invalid_rows", "/rows")
     height = lengths.pop()
-    present = {name: columns.get(name, ()) for name in reader.fitted if name in columns or not height}
+    present = {name: columns.get(name, ()) for name in reader.wanted if name in columns or not height}
     lists = {name: list(v) if _is_column(v) else [v] * height for name, v in present.items()}
     return _frame(lists, height, reader)
 
@@ -83,7 +85,7 @@ def _frame(columns: Mapping[str, list[Any]], height: int, reader: CellReader) ->
         except (TypeError, ValueError, OverflowError):
             message = f"The column `{name}` needs one finite number, text, date or boolean in each row."
             raise InputError(message, "invalid_rows", "/rows") from None
-    return pl.DataFrame(converted or {"": [None] * height})
+    return rows_with_lags(pl.DataFrame(converted or {"": [None] * height}), reader)
 
 
 def _plain(value: Any) -> Any:
@@ -121,7 +123,7 @@ def _column(name: str, values: list[Any], reader: CellReader) -> pl.Series:
     for kind in kinds:
         own = [value if _kind(value) == kind else None for value in values]
         part = reader.read(name, _as_in_frames(own))
-        if reader.fitted[name] == "text" and part.dtype.is_float():  # Beside text too, 1.0 is the level 1.
+        if reader.wanted[name] == "text" and part.dtype.is_float():  # Beside text too, 1.0 is the level 1.
             part = pl.Series([None if n is None else level_name(n) for n in part], dtype=pl.String)
         parts.append(part)
     return reader.joined(name, parts)

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from taubands.errors import InputError
-from taubands.report.predict.cells import are_alike, prediction_columns
+from taubands.report.predict.cells import are_alike, columns_with_history
 from taubands.report.predict.reading import LAYOUT_OPTIONS, Reading, fingerprint, legacy_encoding
 from taubands.result import ResultDocument
 from taubands.tables.info import ColumnType, ReadOptions, TableInfo
@@ -29,7 +29,7 @@ def open_rows(
 ) -> Iterator[Opened]:
     """`with_response` is for data like the fit's, of which every column that the model read is wanted."""
     reading = Reading.stored_in(document) or Reading()
-    wanted = (reading.types if with_response else {}) | prediction_columns(document)
+    wanted = (reading.types if with_response else {}) | columns_with_history(document)
     with ExitStack() as stack:
         opener = _Opener(source, reading, read or ReadOptions(), wanted, stack)
         yield opener.refined(opener.best())

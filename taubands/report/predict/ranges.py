@@ -11,10 +11,11 @@ import polars as pl
 from taubands.errors import Notice
 from taubands.models.design import rows_in_use
 from taubands.models.formula.evaluate import Rows, as_floats
-from taubands.models.formula.functions import names_read
+from taubands.models.formula.functions import is_call, names_read
 from taubands.models.formula.parser import parse_stored
 from taubands.models.model import Model
 from taubands.models.new_rows import as_fitted
+from taubands.report.predict.history import HistoryRows
 from taubands.tables.columns import level_name, read_batches
 from taubands.tables.info import ColumnType
 from taubands.tables.zones import local_clock
@@ -32,6 +33,7 @@ def on_the_clock(values: pl.Series) -> np.ndarray:
 def fitted_ranges(table: pl.LazyFrame, model: Model) -> dict[str, list[float]]:
     """The least and greatest value of each column that enters as a number. Dates count days."""
     nodes = [parse_stored(variable.expression) for variable in model.variables if variable.levels is None]
+    nodes = [node for node in nodes if not is_call(node, ("fourier",))]  # A wave has no far side.
     names = [name for name in names_read(*nodes) if model.predictors[name] not in ("text", "boolean")]
     ends = {name: [np.inf, -np.inf] for name in names}
     for columns in _fitted_batches(table, model, names) if names else ():
@@ -42,7 +44,7 @@ def fitted_ranges(table: pl.LazyFrame, model: Model) -> dict[str, list[float]]:
 
 
 def _fitted_batches(table: pl.LazyFrame, model: Model, names: list[str]) -> Iterator[Mapping[str, pl.Series]]:
-    if model.n_obs == model.n_rows:
+    if model.n_obs == model.n_rows and model.history is None:
         return (dict(zip(names, batch, strict=True)) for batch in read_batches(table, names))
     return (rows.columns for rows, _ in rows_in_use(table, model))
 
@@ -52,6 +54,7 @@ class FarRows:
     """Counts the rows far outside the fitted ranges, over batches and groups, and describes the first."""
 
     count: int = 0
+    history: HistoryRows = field(default_factory=HistoryRows)  # Its warning goes out with this one.
     _first: tuple[float, str] = field(default=(np.inf, ""), init=False)
 
     def among(
@@ -78,13 +81,13 @@ class FarRows:
 
     def warnings(self) -> list[Notice]:
         if not self.count:
-            return []
+            return self.history.warnings()
         number, example = self._first
         message = (
             f"Predicted {counted(self.count, 'row')} far outside the fitted data, which cannot show that the "
             f"model holds there. In row {number + 1:,}, {example}. `flag_extrapolation` marks each such row."
         )
-        return [Notice(code="extrapolation", message=message)]
+        return [*self.history.warnings(), Notice(code="extrapolation", message=message)]
 
 
 def _spelt(value: float, kind: ColumnType) -> str:
