@@ -7,6 +7,7 @@ from taubands.errors import LimitError
 from taubands.estimators.inputs import named_variables, require_predictor, resolve_quantiles
 from taubands.estimators.table import ESTIMATORS
 from taubands.limits import Limits
+from taubands.models.formula.lags import with_sources
 from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline.grouping import check_by
 from taubands.pipeline.sizing import Size, count_effects, count_shards, described_levels
@@ -21,7 +22,7 @@ def check_job(spec: Spec, info: TableInfo, limits: Limits) -> int | None:
     for check in requirements.checks:
         check(outline, info, limits)
     for pointer, column in named_variables(spec).items():
-        require_predictor(column, outline.predictors, pointer)
+        require_predictor(column, with_sources(outline.predictors), pointer)
     for cluster in spec.inference.clusters:
         if Described(requirements.spec, outline, info, limits).has_one_level(cluster):
             raise one_cluster("a fit")

@@ -7,6 +7,7 @@ from taubands.compute.bundles import pack_json, unpack_json
 from taubands.compute.progress import Progress
 from taubands.estimators.job import Job, Kind, Workspace
 from taubands.models.model import Model
+from taubands.models.piles import with_rounding_advice
 from taubands.pipeline.parts import Finished
 from taubands.report.attached import Attached
 from taubands.report.document import write_document
@@ -51,6 +52,7 @@ def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     job.begin("tests")
     result = write_document(job.spec.model_copy(update={"quantiles": driver.taus.tolist()}), findings)
     table = job.workspace.scan()
+    result.warnings = with_rounding_advice(result.warnings, table, job.model, job.spec)
     result.encoding |= Reading.of(job.workspace.info, table.collect_schema(), job.model).for_storage()
     if job.spec.counterfactual is None:  # Such a result makes no predictions.
         result.encoding[RANGES] = fitted_ranges(table, job.model)

@@ -15,6 +15,7 @@ from taubands.estimators.protocol import Sheet
 from taubands.inference.bands import Interval, Tester
 from taubands.inference.hypotheses import Verdict
 from taubands.models.formula.functions import names_read
+from taubands.models.formula.lags import with_sources
 from taubands.models.formula.parser import parse_stored
 from taubands.models.model import Model
 from taubands.options.tests import JointTest
@@ -121,7 +122,7 @@ def _added_test(
 
 def terms_using(model: Model, column: str) -> list[str]:
     """The columns of the design that a column of the table enters, through interactions too."""
-    reads = [column in names_read(parse_stored(variable.expression)) for variable in model.variables]
+    reads = [column in with_sources(names_read(parse_stored(each.expression))) for each in model.variables]
     found, start = [], int(model.intercept)
     for block in model.blocks:
         width = math.prod(model.variables[index].width - skip for index, skip in block)

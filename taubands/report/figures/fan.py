@@ -22,6 +22,7 @@ from taubands.options.base import Number, Options, Probability
 from taubands.report.attached import Attached
 from taubands.report.groups import rows_by_level
 from taubands.report.predict.cells import CellReader
+from taubands.report.predict.history import data_with_lags
 from taubands.report.predict.new_rows import rows_to_frame
 from taubands.report.predict.predicting import check_inside
 from taubands.report.predict.predictions import BandKind, PredictionOptions, Predictions
@@ -81,6 +82,8 @@ def make_fan(
     if document.groups:
         raise InputError("A fan shows one fit. Choose a `group`.", "group_required", "/group")
     predictor = Predictor(document, attached)
+    if table is not None:
+        table, info = data_with_lags(table, info, document, predictor.model)
     reader = CellReader(document, info)
     model = predictor.model
     types = reader.fitted

@@ -17,6 +17,7 @@ from taubands.report.archive import via_parquet
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups, group_place, recounted, rows_by_level
 from taubands.report.predict.cells import CellReader
+from taubands.report.predict.history import table_with_lags
 from taubands.report.predict.interpolation import SLACK
 from taubands.report.predict.predictions import (
     EXTRAPOLATED,
@@ -80,6 +81,9 @@ class Predicting:
             check_inside(self._document, options.quantiles or [])
             if self._document.groups and options.quantiles is None:  # Each group may have a grid of its own.
                 options = options.model_copy(update={"quantiles": self._document.quantiles})
+        if self._first.model.history and options.on_missing != "null":  # Some rows only serve as history.
+            far.history.add(rows, self._first.model, first_row)
+            options = options.model_copy(update={"on_missing": "null"})
         try:
             if self._document.groups:
                 return self._by_group(rows, options, far, first_row)
@@ -157,6 +161,7 @@ def check_file(
     document: ResultDocument, attached: Attached, table: pl.LazyFrame, info: TableInfo, options: FileOptions
 ) -> None:
     """Refuse all that can be told without reading a row."""
+    table, info = table_with_lags(table.clear(), info, document)
     known, (asked, axis) = table.collect_schema(), _question(options, document)
     reader = CellReader(document, info)
     rows = reader.frame({name: pl.Series(dtype=known[name]) for name in reader.columns_to_read()})
@@ -183,6 +188,7 @@ def write_file(
 ) -> None:
     """The tidy table of predictions as Parquet, in memory that does not grow with the rows."""
     check_file(document, attached, table, info, options)
+    table, info = table_with_lags(table, info, document)
     predicting, (asked, axis) = Predicting(document, attached), _question(options, document)
     reader = CellReader(document, info)
     read = reader.columns_to_read()
@@ -203,7 +209,7 @@ def write_file(
                 pieces.append(Path(folder, f"{len(pieces)}.parquet"))
                 piece.write_parquet(pieces[-1], compression="lz4", statistics=False)
                 done += rows.height
-        metadata = {_WARNINGS: to_json(far.warnings()).decode()} if far.count else None
+        metadata = {_WARNINGS: to_json(far.warnings()).decode()} if far.warnings() else None
         whole = pl.scan_parquet(pieces, glob=False, low_memory=True)
         whole.sink_parquet(target, compression="lz4", metadata=metadata)
 
