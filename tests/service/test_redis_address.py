@@ -4,6 +4,7 @@ import asyncio
 import os
 import shutil
 import subprocess
+from contextlib import suppress
 
 import pytest
 import redis
@@ -92,7 +93,12 @@ def test_clients_follow_a_sentinel_to_the_new_primary(tmp_path, system_redis):
         queue.wake()
         assert client.wait(1, 5000) == 1
         pair.lose_primary()
-        until(lambda: queue.wake() or client.llen(QUEUE) > 3, 30)
+
+        def arrives():
+            with suppress(redis.ConnectionError):  # until the sentinel has promoted the replica
+                return queue.wake() or client.llen(QUEUE) > 3
+
+        until(arrives, 30)
         assert pair.primary.info("keyspace")["db2"]
 
 
