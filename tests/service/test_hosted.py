@@ -178,7 +178,8 @@ def test_readiness_and_the_log_say_why_redis_takes_no_job(hosted, fault, cure, c
     try:
         if cause == "login":
             primary.client_kill_filter(user="taubands")
-        assert words in problem(hosted.http.get("/readyz"), 503, "store_unavailable")["detail"]
+        # The first request may meet a connection that is only just closing.
+        until(lambda: words in problem(hosted.http.get("/readyz"), 503, "store_unavailable")["detail"], 10)
         if "lpush" not in fault:
             problem(submit(hosted), 503, "store_unavailable")
         assert f'"cause": "{cause}"' in hosted.log.read_text()
