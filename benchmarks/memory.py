@@ -86,6 +86,9 @@ KINDS = {
     "plain": by_rows(f"y ~ {FEW}"),
     "plain-wide-clustered": by_rows(f"y ~ {MANY}", inference=CLUSTERED),
     "plain-refits": by_rows(f"y ~ {FEW}", inference=REFITS),
+    "plain-panel": by_rows(
+        f"y ~ {FEW}", time={"column": "year", "unit": "firm"}, inference={"replications": 20}
+    ),
     "effects-draws": by_draws(f"y ~ {FEW}", effects=COMBINATIONS),
     "effects-kernel": by_quantiles(f"y ~ {FEW}", effects=COMBINATIONS, inference=KERNEL),
     "effects-levels": by_draws(f"y ~ {FEW} + town", effects=LEVELS),
