@@ -6,8 +6,10 @@ from pydantic import Field, JsonValue, model_validator
 
 from taubands.errors import InputError
 from taubands.options.base import added
+from taubands.options.validation import EvaluationOptions
 from taubands.report.figures.fan import FanOptions
 from taubands.report.predict.predictions import DistributionOptions, FileOptions, PredictionOptions
+from taubands.report.validation.evaluation import MAX_RIVALS
 from taubands.service.store.records import Webhook
 from taubands.spec import Number, Options
 from taubands.tables.info import ReadOptions
@@ -51,8 +53,8 @@ class FanRequest(FanOptions):
     """A figure of predicted quantiles against one column."""
 
 
-class PredictionJobRequest(FileOptions):
-    """A dataset of any size to predict for."""
+class FollowingJob(Options):
+    """A job that applies a finished fit to a dataset."""
 
     dataset: str = Field(description="The id of the dataset that holds the rows.")
     metadata: dict[str, JsonValue] = Field({}, description="The caller's own notes, returned unchanged.")
@@ -60,3 +62,15 @@ class PredictionJobRequest(FileOptions):
         None, gt=0, description="The job fails this long after it starts. By default, the service's maximum."
     )
     webhook: Webhook | None = Field(None, description="Where to announce the end of the job.")
+
+
+class PredictionJobRequest(FollowingJob, FileOptions):
+    """A dataset of any size to predict for."""
+
+
+class EvaluationJobRequest(FollowingJob, EvaluationOptions):
+    """A dataset of any size, with its responses, to score the fit on."""
+
+    against: list[str] = Field(
+        [], max_length=MAX_RIVALS, description="The ids of other fits to compare with."
+    )

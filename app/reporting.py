@@ -7,20 +7,30 @@ from typing import IO, Literal
 
 import polars as pl
 
-from app.questions import DistributionRequest, FanRequest, PredictionJobRequest, PredictionRequest
+from app.questions import (
+    DistributionRequest,
+    EvaluationJobRequest,
+    FanRequest,
+    FollowingJob,
+    PredictionJobRequest,
+    PredictionRequest,
+)
 from app.submitting import dataset_named_in_body, submit
 from taubands.errors import InputError, LimitError
+from taubands.options.validation import EvaluationTask
 from taubands.pipeline.parts import RESULT_FILE
 from taubands.report.archive import write_archive
 from taubands.report.attached import Attached, parquet_bytes
 from taubands.report.exports import export_covariances, export_draws, export_table
 from taubands.report.figures.fan import make_fan
-from taubands.report.figures.plots import render_fan, render_plot
+from taubands.report.figures.plots import calibration_figure, render_fan, render_plot
 from taubands.report.groups import group_place
+from taubands.report.held_out import report_of
 from taubands.report.predict.new_rows import rows_to_frame, table_to_frame
 from taubands.report.predict.predicting import Predicting, check_file
 from taubands.report.predict.predictions import FileOptions, PredictionTask, json_bytes
 from taubands.report.tidy import Floats
+from taubands.report.validation.evaluation import Evaluator, Fit
 from taubands.report.writing.paper import paper_table
 from taubands.report.writing.summary import summarise
 from taubands.result import ResultDocument
@@ -140,6 +150,9 @@ class Outputs:
     def plot(self, form: PlotFormat, terms: list[str] | None, groups: list[str] | None) -> bytes:
         return render_plot(self._document, form, terms, groups)
 
+    def calibration(self, form: PlotFormat) -> bytes:
+        return calibration_figure(report_of(self._document)).to_bytes(form)
+
     def fan(self, request: FanRequest, form: PlotFormat) -> bytes:
         table, attached = None, self._attached(request.band is not None)
         with suppress(NotFoundError, ConflictError):  # A result outlives its dataset.
@@ -172,8 +185,25 @@ class Outputs:
         check_file(
             self._document, self._attached(bool(task.bands)), store.datasets.scan(dataset), dataset.info, task
         )
-        own = {name: value for name, value in request if name not in FileOptions.model_fields}
-        return submit(store, job.owner, parse(JobRequest, dict(job.spec) | own), idempotency_key, task)
+        return self._submit(request, task, idempotency_key)
+
+    def submit_evaluation(self, request: EvaluationJobRequest, idempotency_key: str | None) -> JobRecord:
+        store, job = self._store, self._job
+        dataset = dataset_named_in_body(store, job.owner, request.dataset)
+        task = EvaluationTask(job=job.id, by=request.by, centiles=request.centiles, against=request.against)
+        store.datasets.check(dataset)
+        rivals = [Outputs(store, store.jobs.get(job.owner, other))._fit() for other in task.against]
+        Evaluator(self._fit(), rivals, store.datasets.scan(dataset), dataset.info, task)
+        return self._submit(request, task, idempotency_key)
+
+    def _fit(self) -> Fit:
+        return self._document, self._attached(for_bands=False)
+
+    def _submit(
+        self, request: FollowingJob, task: PredictionTask | EvaluationTask, key: str | None
+    ) -> JobRecord:
+        own = {name: getattr(request, name) for name in FollowingJob.model_fields}
+        return submit(self._store, self._job.owner, parse(JobRequest, dict(self._job.spec) | own), key, task)
 
     def _rows(self, request: RowsRequest) -> pl.DataFrame:
         if request.rows is not None:
@@ -190,6 +220,8 @@ class Outputs:
         on_grid = len(document.quantiles) * (1 + limits + replications // _REPLICATES_PER_VALUE)
         if isinstance(request, PredictionRequest):
             asked = len(request.quantiles or ()) * (1 + limits)
+            if request.interval and document.spec.validation:  # Each fold's fit predicts too.
+                on_grid += len(document.quantiles) * document.spec.validation.count
         else:  # Each threshold is compared with the whole grid.
             asked = len(request.thresholds) * (3 + limits + len(document.quantiles) // 20)
         most = self._store.settings.max_prediction_values // max(on_grid, asked, len(document.coefficients))

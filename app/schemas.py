@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, JsonValue
 from app.problems import Problem
 from taubands.errors import Notice
 from taubands.options.base import added
+from taubands.options.validation import EvaluationTask
 from taubands.report.predict.predictions import PredictionTask
 from taubands.service.store.records import DatasetRecord, JobRecord, Status, WebhookStatus, id_pattern
 from taubands.spec import Options, Spec
@@ -91,6 +92,7 @@ class Job(BaseModel):
     dataset: str = Field(description="The id of its dataset.")
     spec: Spec = Field(description="What was asked for.")
     prediction: PredictionTask | None = added("For a job that predicts. `spec` is then that of the fit.")
+    evaluation: EvaluationTask | None = added("For a job that evaluates. `spec` is then that of the fit.")
     progress: Progress = Field(description="How far it has come.")
     created_at: datetime = Field(description="When it was accepted.")
     started_at: datetime | None = Field(description="When a worker first took it.")
@@ -113,6 +115,7 @@ class Job(BaseModel):
             dataset=record.dataset,
             spec=record.spec,
             prediction=record.prediction,
+            evaluation=record.evaluation,
             progress=Progress(phase=record.phase, completed=record.completed, total=record.total),
             created_at=_moment(record.created_at),
             **{name: time and _moment(time) for name, time in times.items()},

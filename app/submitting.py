@@ -7,6 +7,7 @@ from typing import Any
 from app.context import digest
 from app.webhooks import check_url
 from taubands.errors import InputError, LimitError
+from taubands.options.validation import EvaluationTask
 from taubands.pipeline.checks import check_job
 from taubands.report.predict.predictions import PredictionTask
 from taubands.service.settings import Settings
@@ -23,20 +24,20 @@ def submit(
     owner: str,
     request: JobRequest,
     idempotency_key: str | None,
-    prediction: PredictionTask | None = None,
+    task: PredictionTask | EvaluationTask | None = None,
 ) -> JobRecord:
-    """With a `prediction`, which the caller has checked, the job predicts in place of fitting."""
+    """With a `task`, which the caller has checked, the job predicts or evaluates in place of fitting."""
     settings = store.settings
     _check_metadata(request.metadata, settings)
     # Defaults are left out, so that a release that adds an option still knows an earlier request.
-    asked = (part.model_dump(mode="json", exclude_defaults=True) for part in (request, prediction) if part)
+    asked = (part.model_dump(mode="json", exclude_defaults=True) for part in (request, task) if part)
     fingerprint = digest(*(json.dumps(part, sort_keys=True) for part in asked))
     scoped_key = idempotency_key and digest("job", idempotency_key)
     if earlier := store.jobs.repeated(owner, scoped_key, fingerprint):
         return earlier
 
     spec = Spec(**{name: getattr(request, name) for name in Spec.model_fields})
-    if prediction is None:
+    if task is None:
         check_job(spec, dataset_named_in_body(store, owner, request.dataset).info, settings.limits)
     if request.webhook:
         check_url(request.webhook.url, settings)
@@ -45,7 +46,8 @@ def submit(
         owner=owner,
         dataset=request.dataset,
         spec=spec,
-        prediction=prediction,
+        prediction=task if isinstance(task, PredictionTask) else None,
+        evaluation=task if isinstance(task, EvaluationTask) else None,
         time_limit_ms=math.ceil(_time_limit(request, settings) * 1000),
         keep_ms=math.ceil(settings.result_ttl_seconds * 1000),
         idempotency_key=scoped_key,

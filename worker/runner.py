@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from functools import lru_cache, partial
 
 from taubands.errors import TaubandsError
-from taubands.pipeline.parts import FIRST_PART, FanOut, Finished
+from taubands.pipeline.parts import FIRST_PART, FanOut, Finished, Outcome
 from taubands.pipeline.steps import run_part
 from taubands.service.store.errors import ConflictError
 from taubands.service.store.files import DISK_FULL, is_disk_full, is_storage_fault
@@ -16,7 +16,7 @@ from taubands.service.store.leases import Lease
 from taubands.service.store.records import DatasetRecord, Failure, JobRecord
 from taubands.service.store.store import Store
 from worker.heartbeat import Heartbeat, LeaseEnded, patiently
-from worker.predicting import predict_dataset
+from worker.predicting import evaluate_dataset, predict_dataset
 from worker.workspace import InputLostError, PartWorkspace
 
 logger = logging.getLogger(__name__)
@@ -89,7 +89,9 @@ def _run(store: Store, lease: Lease, heartbeat: Heartbeat, afterwards: ExitStack
     workspace = PartWorkspace(store, lease, dataset, heartbeat)
     afterwards.callback(workspace.close)
     with heartbeat.interruptible():
-        if job.prediction is None:
+        if job.evaluation is not None:
+            outcome: Outcome = evaluate_dataset(store, job.evaluation, workspace)
+        elif job.prediction is None:
             outcome = run_part(lease.part, job.spec.model_copy(deep=True), workspace)
         else:
             outcome = predict_dataset(store, job.prediction, workspace)

@@ -9,7 +9,13 @@ from app.bodies import JsonRoute
 from app.context import Call, Caller, IdempotencyKey, JobId, Prefer
 from app.openapi import files
 from app.problems import documented
-from app.questions import DistributionRequest, FanRequest, PredictionJobRequest, PredictionRequest
+from app.questions import (
+    DistributionRequest,
+    EvaluationJobRequest,
+    FanRequest,
+    PredictionJobRequest,
+    PredictionRequest,
+)
 from app.ranges import ranged_response, reads_in_parts
 from app.reporting import (
     MEDIA_TYPES,
@@ -25,6 +31,7 @@ from app.schemas import Job
 from taubands.report.predict.predictions import Distribution, Predictions
 from taubands.report.tidy import STANDARD_TABLES
 from taubands.result import ResultDocument
+from taubands.service.store.records import JobRecord
 
 router = APIRouter(
     prefix="/v1/jobs/{job_id}",
@@ -51,7 +58,7 @@ def _headers(form: str, job_id: str, subject: str) -> dict[str, str]:
     """No text of the caller's goes into a file's name, and SVG or HTML opened alone can run nothing."""
     headers = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'"}
     if form not in ("json", "text"):
-        disposition = "inline" if subject in ("plot", "fan") else "attachment"
+        disposition = "inline" if subject in ("plot", "fan", "calibration") else "attachment"
         name = f"{job_id}-{subject}.{SUFFIXES.get(form, form)}"
         headers["Content-Disposition"] = f'{disposition}; filename="{name}"'
     return headers
@@ -84,8 +91,9 @@ async def get_result(
         str,
         Query(
             description="Which table a CSV or Parquet file holds: `coefficients`, `tests`, `effects`, "
-            "`comparisons`, `statistics`, `groups`, or the name of one of the result's `tables`. By default "
-            "the coefficients, or the effects of a result that has only those."
+            "`comparisons`, `statistics`, `groups`, `validation`, `validation_intervals`, or the name of one "
+            "of the result's `tables`. By default the coefficients, or the effects of a result that has "
+            "only those."
         ),
     ] = "coefficients",
     group: Group = None,
@@ -135,6 +143,15 @@ async def get_plot(
     """A panel for each term: the estimate with its pointwise interval and uniform band."""
     outputs = await _outputs(call, job_id)
     return _file(await call.context.report(lambda: outputs.plot(form, term, group)), form, job_id, "plot")
+
+
+@router.get("/calibration", response_class=Response, responses=files(*_FIGURES) | documented(422))
+async def get_calibration(
+    call: Caller, job_id: JobId, form: Annotated[PlotFormat, _FORMAT] = "svg", group: Group = None
+) -> Response:
+    """The figure of a validation or an evaluation: the share of rows below each quantile, and the loss."""
+    outputs = await _outputs(call, job_id, group=group)
+    return _file(await call.context.report(lambda: outputs.calibration(form)), form, job_id, "calibration")
 
 
 @router.post("/fan", response_class=Response, responses=files(*_FIGURES) | documented(400, 413, 422))
@@ -189,6 +206,25 @@ async def submit_prediction_job(
     """Accept a job that predicts from this fit for a dataset of any size. Then GET its `predictions`."""
     outputs = await _outputs(call, job_id)
     job = await call.context.report(lambda: outputs.submit_predictions(body, idempotency_key))
+    return await _accepted(call, job, prefer, response)
+
+
+@router.post("/evaluation-jobs", status_code=202, responses=documented(400, 413, 422, 429))
+async def submit_evaluation_job(
+    call: Caller,
+    job_id: JobId,
+    body: EvaluationJobRequest,
+    response: Response,
+    idempotency_key: IdempotencyKey = None,
+    prefer: Prefer = None,
+) -> Job:
+    """Accept a job that scores this fit on a dataset. Its `result` is the fit's, with that `validation`."""
+    outputs = await _outputs(call, job_id)
+    job = await call.context.report(lambda: outputs.submit_evaluation(body, idempotency_key))
+    return await _accepted(call, job, prefer, response)
+
+
+async def _accepted(call: Call, job: JobRecord, prefer: str | None, response: Response) -> Job:
     call.log(job_id=job.id)
     response.headers["Location"] = f"{jobs.router.prefix}/{job.id}"
     return jobs._reply(await awaited_job(call, job.id, prefer), prefer, response)

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from taubands.cli.evaluate import evaluate
 from taubands.cli.fit import fit
 from taubands.cli.predict import predict
 from taubands.cli.serve import api, serve, worker
@@ -15,7 +16,7 @@ from taubands.report.writing.text import printable
 from taubands.version import VERSION
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (fit, predict, serve, api, worker):
+for command in (fit, predict, evaluate, serve, api, worker):
     app.command()(command)
 
 

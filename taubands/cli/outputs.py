@@ -1,7 +1,7 @@
 """The files that `taubands fit` writes."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from taubands.errors import InputError
@@ -19,6 +19,8 @@ class Outputs:
     draws: list[Path]
     tables: dict[str, Path]
     fans: dict[str, Path]
+    calibrations: list[Path] = field(default_factory=list)
+    centiles: list[Path] = field(default_factory=list)
 
     @property
     def need_arrays(self) -> bool:
@@ -33,6 +35,8 @@ class Outputs:
             ("--out", self.results, SAVED_SUFFIXES),
             ("--plot", self.plots, PLOT_SUFFIXES),
             ("--fan", self.fans.values(), PLOT_SUFFIXES),
+            ("--calibration-plot", self.calibrations, PLOT_SUFFIXES),
+            ("--centiles", self.centiles, (".csv", ".parquet")),
             ("--tests-out", self.tests, (".csv", ".parquet")),
             ("--table-out", self.tables.values(), (".csv", ".parquet")),
             ("--draws-out", self.draws, (".parquet",)),
@@ -55,6 +59,8 @@ class Outputs:
                 file.write(export_draws(shown, shown.draws))
         for path in self.plots:
             result.plot(path, terms=terms, groups=levels)
+        for path in self.calibrations:
+            shown.plot_calibration(path)
         for name, path in self.tables.items():
             result.save(path, name)
 

@@ -7,7 +7,7 @@ import typer
 
 from taubands.cli import reading
 from taubands.cli.flags import FLAG, Text, Texts, option
-from taubands.cli.running import as_file, interruptible, printed_warnings
+from taubands.cli.running import as_file, check_service_flags, interruptible, printed_warnings
 from taubands.cli.values import given, parse_numbers
 from taubands.errors import InputError
 
@@ -26,6 +26,9 @@ def predict(
     thresholds: Annotated[
         Text, option(ASKING, "LIST", "Values v, for P(y <= v | x) in place of quantiles.")
     ] = None,
+    interval: Annotated[float | None, option(ASKING, "P", "The level of a range for a new row.")] = None,
+    within: Annotated[Text, option(ASKING, "COLUMN", "Calibrate that range within its levels.")] = None,
+    scale: Annotated[Text, option(ASKING, "NAME", "formula, or response to undo a log or a root.")] = None,
     band: Annotated[Texts, option(ASKING, "NAME", "pointwise or uniform. Repeatable.")] = None,
     keep: Annotated[Texts, option(ASKING, "COLUMN", "Copy it to the output. Repeatable.")] = None,
     no_sort: Annotated[bool, option(ASKING, FLAG, "Let quantiles cross.", "--no-sort")] = False,
@@ -59,6 +62,9 @@ def predict(
     options: dict[str, Any] = given(
         quantiles=parse_numbers(quantiles, "--quantiles"),
         thresholds=parse_numbers(thresholds, "--thresholds"),
+        interval=interval,
+        within=within,
+        scale=scale,
         bands=band,
         keep=keep,
         sort=False if no_sort else None,
@@ -67,10 +73,7 @@ def predict(
         flag_extrapolation=flag_extrapolation or None,
         read=reading.read_options(locals()),
     )
-    if url is None and api_key:
-        raise InputError("--api-key needs --url.", "conflicting_options")
-    if url == "":
-        raise InputError("--url is empty.", "invalid_url")
+    check_service_flags(url, api_key)
     if out.resolve() in (file.resolve(), Path(result).resolve()):
         raise InputError(f"--out {out}: this would overwrite an input.", "unwritable_file")
     with as_file(file) as source, interruptible(), printed_warnings():

@@ -10,10 +10,17 @@ from tempfile import TemporaryDirectory
 
 import typer
 
-from taubands.errors import TaubandsWarning
+from taubands.errors import InputError, TaubandsWarning
 from taubands.report.writing.text import printable
 
 INTERRUPTED = 130
+
+
+def check_service_flags(url: str | None, api_key: str | None) -> None:
+    if url is None and api_key:
+        raise InputError("--api-key needs --url.", "conflicting_options")
+    if url == "":
+        raise InputError("--url is empty.", "invalid_url")
 
 
 @contextmanager

@@ -34,12 +34,17 @@ from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.sampling import Time
 from taubands.options.tests import JointTest
+from taubands.options.validation import EvaluationOptions, Validation
 from taubands.report.archive import read_archive
+from taubands.report.attached import Attached
 from taubands.report.exports import import_covariances, import_draws
 from taubands.report.interface import FilePath, Numbers, Result
 from taubands.report.predict.opening import open_rows
 from taubands.report.predict.predicting import predictions_file
 from taubands.report.predict.predictions import BandKind, FileOptions, OnMissing
+from taubands.report.predict.scales import Scale
+from taubands.report.validation.evaluated import Evaluation
+from taubands.report.validation.evaluation import CENTILES
 from taubands.report.writing.progress_bar import Report, reporting
 from taubands.result import ResultDocument
 from taubands.spec import (
@@ -115,6 +120,7 @@ class Client:
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,
         counterfactual: Counterfactual | Fields | None = None,
+        validation: Validation | Fields | None = None,
         shards: int | None = None,
         metadata: Fields | None = None,
         time_limit_seconds: float | None = None,
@@ -236,6 +242,7 @@ class Client:
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,
         counterfactual: Counterfactual | Fields | None = None,
+        validation: Validation | Fields | None = None,
         shards: int | None = None,
         metadata: Fields | None = None,
         time_limit_seconds: float | None = None,
@@ -287,20 +294,24 @@ class Client:
     ) -> Result:
         """Wait for a job and fetch its result, with the `arrays`: draws, covariances and large tables."""
         job = _succeeded(self.wait(job, timeout=timeout, progress=progress))
-        document = self._connection.read(ResultDocument, "GET", _path("jobs", job, "result"))
+        document = self._document(job)
         if not arrays:
             return Result.of(document)
         if document.groups:
             return Result.join(*read_archive(io.BytesIO(self._download(job, "result", format="zip"))))
         tables = {
-            table.name: pl.read_parquet(self._download(job, "result", format="parquet", table=table.name))
-            for table in document.tables
-            if table.columns is None
+            table.name: self._table(job, table.name) for table in document.tables if table.columns is None
         }
         if (method := document.spec.inference.method) == "none":
             return Result.of(document, tables=tables)
         name, read = ("draws", import_draws) if method in SCHEMES else ("covariances", import_covariances)
         return Result.of(document, **{name: read(document, self._download(job, name))}, tables=tables)
+
+    def _document(self, job: Job | str) -> ResultDocument:
+        return self._connection.read(ResultDocument, "GET", _path("jobs", job, "result"))
+
+    def _table(self, job: Job, name: str) -> pl.DataFrame:
+        return pl.read_parquet(self._download(job, "result", format="parquet", table=name))
 
     def _download(self, job: Job, route: str, **query: str) -> bytes:
         path = _path("jobs", job, route)
@@ -319,6 +330,9 @@ class Client:
         flag_extrapolation: bool = False,
         quantiles: Numbers | None = None,
         thresholds: Numbers | None = None,
+        interval: float | None = None,
+        within: str | None = None,
+        scale: Scale = "formula",
         keep: str | Sequence[str] = (),
         read: Read = None,
         progress: bool | Report = True,
@@ -326,12 +340,7 @@ class Client:
         """`Result.predict_to` as a job on the service, from the job `fit`, for a table or a Dataset."""
         request = parse_options(FileOptions, locals()).model_dump(mode="json", exclude_defaults=True)
         _succeeded(self.wait(fit, progress=progress))
-        if not isinstance(table, Dataset):
-            read = parse(ReadOptions, read) if isinstance(read, Mapping) else read
-            document = self._connection.read(ResultDocument, "GET", _path("jobs", fit, "result"))
-            # What cannot be read here is left for the service to judge, within its own limits.
-            with suppress(InputError), open_rows(table, document, read) as (_, info):
-                read = info.options
+        read = self._as_fitted(fit, table, read)
         with (
             predictions_file(Path(path)) as file,
             reporting(progress) as report,
@@ -342,6 +351,41 @@ class Client:
             job = self._follow(post, lambda job: _succeeded(self.wait(job, progress=report)))
             download(self._connection, _path("jobs", job, "predictions"), file, report)
         return job
+
+    def evaluate(
+        self,
+        fit: Job | str,
+        table: Any,
+        *,
+        by: str | Sequence[str] = (),
+        against: Job | str | Sequence[Job | str] = (),
+        centiles: bool = False,
+        read: Read = None,
+        progress: bool | Report = True,
+    ) -> Evaluation:
+        """`Result.evaluate` as a job on the service, from the job `fit`, for a table or a Dataset."""
+        request = parse_options(EvaluationOptions, locals()).model_dump(mode="json", exclude_defaults=True)
+        request["against"] = [*map(_id, [against] if isinstance(against, Job | str) else against)]
+        for each in (fit, *request["against"]):
+            _succeeded(self.wait(each, progress=progress))
+        read = self._as_fitted(fit, table, read, with_response=True)
+        with reporting(progress) as report, self._stored(table, read, report) as dataset:
+            route = _path("jobs", fit, "evaluation-jobs")
+            post = partial(self._post_job, request | {"dataset": dataset.id}, uuid4().hex, route)
+            job = self._follow(post, lambda job: _succeeded(self.wait(job, progress=report)))
+        tables = {CENTILES: self._table(job, CENTILES)} if centiles else {}
+        return Evaluation.of(self._document(job), Attached(tables=tables))
+
+    def _as_fitted(self, fit: Job | str, table: Any, read: Read, with_response: bool = False) -> Read:
+        """The options with which an upload is read as the fit's table was."""
+        if isinstance(table, Dataset):
+            return read
+        read = parse(ReadOptions, read) if isinstance(read, Mapping) else read
+        document = self._document(fit)
+        # What cannot be read here is left for the service to judge, within its own limits.
+        with suppress(InputError), open_rows(table, document, read, with_response=with_response) as (_, info):
+            return info.options
+        return read
 
     def job(self, job: Job | str) -> Job:
         """The job as it stands now."""

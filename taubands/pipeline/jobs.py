@@ -8,10 +8,12 @@ from taubands.compute.progress import Progress
 from taubands.estimators.job import Job, Kind, Workspace
 from taubands.models.model import Model
 from taubands.pipeline.parts import Finished
+from taubands.pipeline.workspace import InProcess
 from taubands.report.attached import Attached
 from taubands.report.document import write_document
 from taubands.report.predict.ranges import RANGES, fitted_ranges
 from taubands.report.predict.reading import Reading
+from taubands.report.validation.warnings import too_many_terms
 from taubands.solvers.refit import Refits
 from taubands.spec import Spec
 
@@ -52,8 +54,10 @@ def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     result = write_document(job.spec.model_copy(update={"quantiles": driver.taus.tolist()}), findings)
     table = job.workspace.scan()
     result.encoding |= Reading.of(job.workspace.info, table.collect_schema(), job.model).for_storage()
-    if job.spec.counterfactual is None:  # Such a result makes no predictions.
-        result.encoding[RANGES] = fitted_ranges(table, job.model)
+    is_fold = isinstance(job.workspace, InProcess) and job.workspace.only_predicts
+    if job.spec.counterfactual is None and not is_fold:  # A counterfactual makes no predictions.
+        result.encoding[RANGES] = fitted_ranges(table, findings.model)
+        result.warnings += [] if job.model.counts_rows else too_many_terms(result)
     job.begin("end")
     result.timings = {phase: round(seconds, 4) for phase, seconds in job.timings.items()}
     drawn = findings.coefficients or findings.effects

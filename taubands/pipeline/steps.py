@@ -11,15 +11,23 @@ from taubands.models.formula.functions import names_read
 from taubands.models.formula.parser import parse_stored
 from taubands.models.model import Model
 from taubands.models.rows import refuse_too_few_rows
-from taubands.pipeline import groups, refits, shards
+from taubands.pipeline import folds, groups, refits, shards
 from taubands.pipeline.jobs import finish, save_job
-from taubands.pipeline.parts import Outcome, Part
+from taubands.pipeline.parts import Finished, Outcome, Part
 from taubands.pipeline.sizing import Size, count_effects, count_shards, spare_memory
 from taubands.pipeline.workspace import InProcess
 from taubands.spec import Spec
 
 
 def run_part(part: Part, spec: Spec, workspace: Workspace) -> Outcome:
+    outcome = _run(part, spec, workspace)
+    # However the fit came to its end, its validation follows. Each group has had its own.
+    if isinstance(outcome, Finished) and spec.validation and spec.by is None and part.kind != folds.SCORE:
+        return folds.hand_out(outcome, workspace)
+    return outcome
+
+
+def _run(part: Part, spec: Spec, workspace: Workspace) -> Outcome:
     with serial_blas():
         match part.kind:
             case refits.REFIT:
@@ -30,6 +38,10 @@ def run_part(part: Part, spec: Spec, workspace: Workspace) -> Outcome:
                 shards.answer(workspace, part.index)
             case shards.MERGE:
                 return shards.coordinate(workspace, part.round)
+            case folds.FOLD:
+                folds.fit_fold(part.index, workspace, run_part)
+            case folds.SCORE:
+                return folds.join(workspace)
             case groups.GROUPS:
                 groups.fit_block(part.index, _plain(spec), workspace, run_part)
             case groups.JOIN:

@@ -29,6 +29,7 @@ class InProcess:
     run_part: PartRunner
     progress: PhaseReport | None = None
     encoded: Encoded | None = None  # The job's model and design, if they are at hand.
+    only_predicts: bool = False  # Whether the result serves a validation, and no reader.
     interruption: BaseException | None = None  # What `progress` raised to stop the job.
     _stored: dict[str, Arrays] = field(default_factory=dict)
     _share: tuple[FanOut, int] | None = None

@@ -1,6 +1,5 @@
 """The result object of `taubands.run` and of the client."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -9,12 +8,15 @@ import polars as pl
 from pydantic import PrivateAttr
 
 from taubands.errors import InputError
+from taubands.options.validation import EvaluationOptions
 from taubands.report import archive, selection, tidy
 from taubands.report.attached import Attached
 from taubands.report.exports import export_table, result_table
 from taubands.report.figures.fan import FanOptions, make_fan
-from taubands.report.figures.plots import plot_format, result_figure
+from taubands.report.figures.plots import FilePath as FilePath
+from taubands.report.figures.plots import calibration_figure, result_figure, saved
 from taubands.report.groups import fitted_groups, group_place
+from taubands.report.held_out import report_of
 from taubands.report.predict.new_rows import given_rows
 from taubands.report.predict.opening import open_rows
 from taubands.report.predict.predicting import Predicting, predictions_file, write_file
@@ -27,8 +29,11 @@ from taubands.report.predict.predictions import (
     PredictionOptions,
     Predictions,
 )
+from taubands.report.predict.scales import Scale
 from taubands.report.selection import Terms
 from taubands.report.tidy import Apart, Floats
+from taubands.report.validation.evaluated import Evaluation
+from taubands.report.validation.evaluation import Evaluator
 from taubands.report.writing.paper import PAPER_SUFFIXES, notebook_view, paper_table
 from taubands.report.writing.progress_bar import Report, reporting
 from taubands.report.writing.summary import model_label, summarise
@@ -41,12 +46,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from taubands.report.figures.figure import ResultFigure
 
 Table = str | None
 Numbers = float | Iterable[float]
 Read = ReadOptions | Fields | None
-FilePath = str | os.PathLike[str]
 SAVED_SUFFIXES = (".zip", ".json", ".csv", ".parquet", ".txt", *PAPER_SUFFIXES)
 
 
@@ -183,7 +186,7 @@ class Result(ResultDocument):
 
         A result with groups overlays those that `groups` names, or else its first six.
         """
-        return _saved(result_figure(self, terms, [groups] if isinstance(groups, str) else groups), path)
+        return saved(result_figure(self, terms, [groups] if isinstance(groups, str) else groups), path)
 
     def plot_fan(
         self,
@@ -195,6 +198,7 @@ class Result(ResultDocument):
         at: Fields | None = None,
         span: Sequence[float] | None = None,
         band: BandKind | None = None,
+        scale: Scale = "formula",
         read: Read = None,
     ) -> "Figure":
         """Draw predicted quantiles against a column, over the rows of `data`, a frame or a file.
@@ -210,7 +214,35 @@ class Result(ResultDocument):
         else:
             with open_rows(data, self, _read_options(read), with_response=True) as opened:
                 fan = make_fan(self, self._attached, options, *opened)
-        return _saved(draw_fan(fan, self.spec.inference.level), path)
+        return saved(draw_fan(fan, self.spec.inference.level), path)
+
+    def plot_calibration(self, path: FilePath | None = None) -> "Figure":
+        """Draw the validation: the share of held-out rows below each quantile, and the loss."""
+        return saved(calibration_figure(report_of(self)), path)
+
+    def evaluate(
+        self,
+        data: Any,
+        *,
+        by: str | Sequence[str] = (),
+        against: "Result | Sequence[Result]" = (),
+        centiles: bool = False,
+        read: Read = None,
+        progress: bool | Report = False,
+    ) -> Evaluation:
+        """Score the predictions for a frame or a file that holds the responses too.
+
+        The fits in `against` are compared with this one, on the rows that all of them predict.
+        """
+        options = parse_options(EvaluationOptions, locals())
+        rivals = [
+            (other, other._attached) for other in ([against] if isinstance(against, Result) else against)
+        ]
+        with (
+            open_rows(data, self, _read_options(read), with_response=True) as opened,
+            reporting(progress) as report,
+        ):
+            return Evaluation.of(*Evaluator((self, self._attached), rivals, *opened, options).run(report))
 
     def predict(
         self,
@@ -223,11 +255,15 @@ class Result(ResultDocument):
         flag_extrapolation: bool = False,
         read: Read = None,
         quantiles: Numbers | None = None,
+        interval: float | None = None,
+        within: str | None = None,
+        scale: Scale = "formula",
     ) -> Predictions:
         """Predict for a data frame, a file, a list of dicts, or a dict of values or of columns.
 
         `quantiles` may be any inside the fitted grid; those between its points are interpolated. The rows are
-        read as the fit's table was, but for the options in `read`.
+        read as the fit's table was, but for the options in `read`. `interval` is the level of a range for a
+        new observation, which a validation calibrates. `scale="response"` undoes a left side such as a log.
         """
         options = parse_options(PredictionOptions, locals())
         frame = given_rows(rows, self, _read_options(read))
@@ -243,8 +279,9 @@ class Result(ResultDocument):
         on_unseen: OnMissing = "refuse",
         flag_extrapolation: bool = False,
         read: Read = None,
+        scale: Scale = "formula",
     ) -> Distribution:
-        """P(y <= v | x) for each of `rows` and each v of `thresholds`, on the scale of the formula's y."""
+        """P(y <= v | x) for each of `rows` and each v of `thresholds`, which are on that `scale`."""
         options = parse_options(DistributionOptions, locals())
         frame = given_rows(rows, self, _read_options(read))
         return Predicting(self, self._attached).distribution(frame, options)
@@ -262,6 +299,9 @@ class Result(ResultDocument):
         read: Read = None,
         quantiles: Numbers | None = None,
         thresholds: Numbers | None = None,
+        interval: float | None = None,
+        within: str | None = None,
+        scale: Scale = "formula",
         keep: str | Sequence[str] = (),
         progress: bool | Report = False,
     ) -> None:
@@ -313,13 +353,6 @@ class Result(ResultDocument):
 
 def _read_options(read: Read) -> ReadOptions | None:
     return parse(ReadOptions, read) if isinstance(read, Mapping) else read
-
-
-def _saved(figure: "ResultFigure", path: FilePath | None) -> "Figure":
-    if path is not None:
-        with archive.replacing(Path(path)) as file:
-            file.write(figure.to_bytes(plot_format(Path(path).suffix)))
-    return figure
 
 
 def _named(curves: list[Coefficient], name: str) -> Coefficient:

@@ -69,6 +69,28 @@ def test_a_killed_process_changes_no_digit(fragile, under_way, role):
     under_way()
 
 
+def test_a_kill_in_the_middle_of_a_validation_changes_no_digit(fragile, service, cps):
+    fields = {"quantiles": [0.1, 0.5, 0.9], "inference": {"method": "none"}, "validation": {"folds": 8}}
+    expected = service.result(service.run(cps, WAGE_MODEL, **fields))
+    fragile.wait_until_ready()
+    (pid,) = fragile.worker_pids()
+    job = fragile.submit(fragile.cps, WAGE_MODEL, **fields)
+
+    def frozen_in_a_fold():
+        os.kill(pid, signal.SIGSTOP)
+        found = fragile.job(job)
+        assert found["finished_at"] is None
+        if found["progress"]["phase"] == "validation" and fragile.store.leases.survey().running_parts:
+            return True
+        os.kill(pid, signal.SIGCONT)
+        return False
+
+    until(frozen_in_a_fold, pause=0.005)
+    os.kill(pid, signal.SIGKILL)
+    assert fragile.wait(job)["retries"] == 1
+    assert digits(fragile.result(job)) == digits(expected)
+
+
 def test_a_process_that_wakes_after_its_lease_does_no_harm(fragile, under_way):
     until(lambda: not fragile.store.leases.survey().running_parts)
     under_way()

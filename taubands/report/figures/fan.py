@@ -27,6 +27,7 @@ from taubands.report.predict.predicting import check_inside
 from taubands.report.predict.predictions import BandKind, PredictionOptions, Predictions
 from taubands.report.predict.predictor import Predictor
 from taubands.report.predict.ranges import on_the_clock
+from taubands.report.predict.scales import ResponseScale, Scale
 from taubands.report.tidy import Floats
 from taubands.report.writing.summary import positions_of
 from taubands.result import ResultDocument
@@ -54,6 +55,7 @@ class FanOptions(Options):
         description="The two ends of the axis. By default, those of the data.",
     )
     band: BandKind | None = Field(None, description="A confidence band to draw around each line.")
+    scale: Scale = Field("formula", description="`response` undoes a rising left side, such as `log(y)`.")
 
 
 @dataclass(frozen=True)
@@ -105,12 +107,12 @@ def make_fan(
     wanted = sorted(set(options.quantiles or [document.quantiles[j] for j in positions_of(document, None)]))
     asked = PredictionOptions(quantiles=wanted, bands=[options.band] if options.band else [])
     check_inside(document, wanted)
-    refusals = []
+    scale, refusals = ResponseScale.of(model, options.scale), []
     for held in _places_to_hold(sample, others, model, options.at):
         # A point of the axis is a value, even if it happens to be a code for a missing one.
         rows = rows_to_frame([held | {column: value} for value in values], document, ReadOptions(missing=[]))
         try:
-            lines = Predictions.of(model.response, wanted, predictor.quantiles(rows, asked), [])
+            found = predictor.quantiles(rows, asked)
             break
         except InputError as error:
             if error.code not in ("unknown_level", "not_estimable"):
@@ -118,7 +120,9 @@ def make_fan(
             refusals.append(error)
     else:
         raise refusals[0]
-    points = None if sample is None else (seen, sample.numbers(parse_stored(model.response_expression)))
+    lines = Predictions.of(scale.name, wanted, {n: scale.from_formula(v) for n, v in found.items()}, [])
+    response = parse_stored(model.response_expression)
+    points = None if sample is None else (seen, scale.from_formula(sample.numbers(response)))
     shown = {name: value for name, value in held.items() if name in model.predictors or name in options.at}
     return Fan(column, x, lines, shown, points, levels, is_date, n_rows)
 
@@ -194,7 +198,7 @@ def _typical(values: pl.Series, is_factor: bool) -> Any:
     return values.mode().sort().first()
 
 
-def _rows_as_fitted(table: pl.LazyFrame, model: Model, reader: CellReader | None) -> Iterator[Rows]:
+def rows_as_fitted(table: pl.LazyFrame, model: Model, reader: CellReader | None) -> Iterator[Rows]:
     """The batches of rows that the fit would use, with the types that it gave them."""
     if reader is None:
         yield from (rows for rows, _ in rows_in_use(table, model))
@@ -219,7 +223,7 @@ def _sample(
     if lacking := [name for name in columns if name not in names]:
         raise InputError(f"The data lack {quoted_list(lacking)}.", "missing_column", "/data")
     stream, count, keys, kept = np.random.default_rng(0), 0, np.empty(0), dict[str, pl.Series]()
-    for rows in _rows_as_fitted(table, model.model_copy(update={"columns": columns}), reader):
+    for rows in rows_as_fitted(table, model.model_copy(update={"columns": columns}), reader):
         own = (
             rows_by_level(rows.columns[by]).get(document.level, np.empty(0, int))
             if by

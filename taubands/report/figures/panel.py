@@ -62,7 +62,7 @@ def draw_panel(axes: Axes, quantiles: Floats, panel: Panel, places: Mapping[str,
         axes.text(0.5, 0.7, "no estimate", transform=axes.transAxes, color=GREY, fontsize=8, ha="center")
     low, high = _limits(values if len(values) else np.zeros(1), least_squares)
     _draw_least_squares(axes, least_squares, low, high)
-    _set_quantile_axis(axes, quantiles)
+    set_quantile_axis(axes, quantiles)
     set_value_axis(axes, low, high)
     style_frame(axes)
 
@@ -132,7 +132,7 @@ def _limits(values: Floats, least_squares: float | None) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _set_quantile_axis(axes: Axes, quantiles: Floats) -> None:
+def set_quantile_axis(axes: Axes, quantiles: Floats) -> None:
     first, last = quantiles[0], quantiles[-1]
     if first == last:
         axes.set_xlim(first - 0.1, last + 0.1)

@@ -1,18 +1,23 @@
 """The figure of a result as a file. Matplotlib is loaded when the first one is drawn."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, get_args
 
 from taubands.errors import InputError
+from taubands.report.archive import replacing
 from taubands.report.figures.fan import Fan
 from taubands.report.groups import fitted_groups, group_place
 from taubands.report.selection import Terms, group_panels, panels_of
 from taubands.result import ResultDocument
+from taubands.validation import ValidationReport
 
 if TYPE_CHECKING:
     from taubands.report.figures.figure import ResultFigure
 
 _USUAL_GROUPS, _MOST_GROUPS = 6, 12
+FilePath = str | os.PathLike[str]
 PlotFormat = Literal["svg", "png", "pdf"]
 PLOT_SUFFIXES = tuple(f".{format}" for format in get_args(PlotFormat))
 
@@ -44,6 +49,19 @@ def result_figure(document: ResultDocument, terms: Terms, groups: Sequence[objec
         len(places) < len(fitted)
     )
     return draw_figure(document, group_panels(document, terms, [fitted[place] for place in places]), title)
+
+
+def calibration_figure(report: ValidationReport) -> "ResultFigure":
+    from taubands.report.figures.calibration import draw_calibration
+
+    return draw_calibration(report)
+
+
+def saved(figure: "ResultFigure", path: FilePath | None) -> "ResultFigure":
+    if path is not None:
+        with replacing(Path(path)) as file:
+            file.write(figure.to_bytes(plot_format(Path(path).suffix)))
+    return figure
 
 
 def render_plot(

@@ -12,18 +12,22 @@ import numpy as np
 import polars as pl
 from pydantic_core import to_json
 
-from taubands.errors import InputError, TaubandsWarning, row_error
+from taubands.errors import InputError, Notice, TaubandsWarning, row_error
 from taubands.report.archive import via_parquet
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups, group_place, recounted, rows_by_level
+from taubands.report.predict.calibrated import Intervals
 from taubands.report.predict.cells import CellReader
 from taubands.report.predict.interpolation import SLACK
+from taubands.report.predict.intervals import CALIBRATION
 from taubands.report.predict.predictions import (
     EXTRAPOLATED,
+    INTERVAL_ENDS,
     Columns,
     Distribution,
     DistributionOptions,
     FileOptions,
+    Interval,
     PredictionOptions,
     Predictions,
     tidy_rows,
@@ -31,6 +35,7 @@ from taubands.report.predict.predictions import (
 from taubands.report.predict.predictor import Predictor
 from taubands.report.predict.ranges import RANGES, FarRows
 from taubands.report.predict.reading import first_fit
+from taubands.report.predict.scales import ResponseScale
 from taubands.result import ResultDocument
 from taubands.tables.columns import read_batches
 from taubands.tables.info import TableInfo
@@ -61,18 +66,32 @@ class Predicting:
                 self._fits[place], attached.of_group(place) if document.groups else attached
             )
         )
+        self._intervals = cache(Intervals)
         self._first = self._predictor(next(iter(self._fits)))
 
     def quantiles(self, rows: pl.DataFrame, options: PredictionOptions) -> Predictions:
         wanted = options.quantiles or self._document.quantiles
         far = FarRows()
         columns = self.columns(rows, options, far)
-        return Predictions.of(self._first.model.response, wanted, columns, far.warnings())
+        found = Predictions.of(self._scale(options).name, wanted, columns, self.warnings(options, far))
+        if options.interval is not None:
+            lower, upper = (columns[name][:, 0] for name in INTERVAL_ENDS)
+            calibrated = CALIBRATION in first_fit(self._document).encoding
+            found.interval = Interval(level=options.interval, lower=lower, upper=upper, calibrated=calibrated)
+        return found
+
+    def _scale(self, options: Question) -> ResponseScale:
+        return ResponseScale.of(self._first.model, options.scale)
+
+    def warnings(self, options: Question, far: FarRows) -> list[Notice]:
+        if not isinstance(options, PredictionOptions) or options.interval is None:
+            return far.warnings()
+        return far.warnings() + self._intervals(self._first).warnings()
 
     def distribution(self, rows: pl.DataFrame, options: DistributionOptions) -> Distribution:
         far = FarRows()
         columns = self.columns(rows, options, far)
-        return Distribution.of(self._first.model.response, options.thresholds, columns, far.warnings())
+        return Distribution.of(self._scale(options).name, options.thresholds, columns, far.warnings())
 
     def columns(self, rows: pl.DataFrame, options: Question, far: FarRows, first_row: int = 0) -> Columns:
         """`far` takes note of the rows that lie far outside the fitted data."""
@@ -103,6 +122,11 @@ class Predicting:
         if isinstance(options, PredictionOptions):
             found = predictor.quantiles(rows, options, first_row)
             values = found["prediction"]
+            if options.interval is not None:
+                limits = self._intervals(predictor).columns(rows, options, first_row)
+                found |= {name: np.repeat(end, values.shape[1], axis=1) for name, end in limits.items()}
+            scale = self._scale(options)
+            found = {name: scale.from_formula(column) for name, column in found.items()}
         else:
             found = predictor.distribution(rows, options, first_row)
             values = found["at_least"]
@@ -203,7 +227,8 @@ def write_file(
                 pieces.append(Path(folder, f"{len(pieces)}.parquet"))
                 piece.write_parquet(pieces[-1], compression="lz4", statistics=False)
                 done += rows.height
-        metadata = {_WARNINGS: to_json(far.warnings()).decode()} if far.count else None
+        notices = predicting.warnings(asked, far)
+        metadata = {_WARNINGS: to_json(notices).decode()} if notices else None
         whole = pl.scan_parquet(pieces, glob=False, low_memory=True)
         whole.sink_parquet(target, compression="lz4", metadata=metadata)
 

@@ -18,6 +18,7 @@ from pydantic_core import to_json
 
 from taubands.errors import Notice
 from taubands.options.base import Number, Options, Probability, added, conflict
+from taubands.report.predict.scales import Scale
 from taubands.report.tidy import Floats, as_pandas, long_table
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ OnMissing = Literal["refuse", "null"]
 # Arrays of one shape, (rows, quantiles or thresholds), under their names in a tidy table.
 Columns = dict[str, Floats]
 EXTRAPOLATED = "extrapolated"  # Among `Columns`, it holds 1 or 0.
+INTERVAL_ENDS = ("interval_lower", "interval_upper")  # Among `Columns`, each repeats along its row.
 _KINDS = ("pointwise", "uniform")
 _AS_ARRAYS, _PIECE_VALUES = "arrays", 2**14
 
@@ -74,8 +76,14 @@ Matrix = Annotated[
         }
     ),
 ]
+Vector = Annotated[
+    Floats,
+    PlainValidator(lambda value: np.asarray(value, dtype=np.float64)),
+    PlainSerializer(_serialised),
+    WithJsonSchema({"type": "array", "items": {"anyOf": [{"type": "number"}, {"type": "null"}]}}),
+]
 _EXTRAPOLATED = "With `flag_extrapolation`: for each row, whether it lies far outside the fitted data."
-_THRESHOLDS = "The values v of P(y <= v | x), on the scale of the formula's left side."
+_THRESHOLDS = "The values v of P(y <= v | x), on the `scale` that is asked for."
 
 
 class RowOptions(Options):
@@ -95,6 +103,11 @@ class RowOptions(Options):
         description="Add `extrapolated`, which marks the rows far outside the fitted range of some column.",
         exclude_if=lambda value: not value,
     )
+    scale: Scale = Field(
+        "formula",
+        description="`response` undoes a rising left side, such as `log(y)`, to give the units of y.",
+        exclude_if=lambda value: value == "formula",
+    )
 
 
 class PredictionOptions(RowOptions):
@@ -109,6 +122,14 @@ class PredictionOptions(RowOptions):
         max_length=1000,
         description="Any inside the job's grid, found by linear interpolation. By default, the grid.",
     )
+    interval: Probability | None = added("The level of a range that covers a new observation, such as 0.9.")
+    within: str | None = added("A column of `validation.by`. The interval then holds in each of its levels.")
+
+    @model_validator(mode="after")
+    def _within_an_interval(self) -> Self:
+        if self.within is not None and self.interval is None:
+            raise conflict("`within` needs `interval`.", "within")
+        return self
 
 
 class DistributionOptions(RowOptions):
@@ -127,6 +148,8 @@ class FileOptions(PredictionOptions):
 
     @model_validator(mode="after")
     def _one_question(self) -> Self:
+        if self.thresholds and self.interval:
+            raise conflict("`thresholds` cannot go with `interval`.", "thresholds")
         if self.thresholds and (self.quantiles or not self.sort):
             other = "`quantiles`" if self.quantiles else "`sort: false`"
             raise conflict(f"`thresholds` cannot go with {other}.", "thresholds")
@@ -186,6 +209,17 @@ def _warnings_field() -> Any:
     return Field(default_factory=list, description=description, exclude_if=lambda notices: not notices)
 
 
+class Interval(BaseModel):
+    """A range for a new observation."""
+
+    level: float = Field(description="The share of new observations that it should cover.")
+    lower: Vector = Field(description="One number, or null, per row.")
+    upper: Vector = Field(description="One number, or null, per row.")
+    calibrated: bool = Field(
+        description="True if a validation's errors set it. Otherwise it may be too narrow."
+    )
+
+
 class Latent(BaseModel):
     """The quantiles that the response would have without its floor or ceiling."""
 
@@ -195,7 +229,7 @@ class Latent(BaseModel):
 
 
 class Predictions(BaseModel):
-    """The conditional quantiles of the response, on the scale of the formula's left side."""
+    """The conditional quantiles of the response, on the `scale` that was asked for."""
 
     response: str = Field(description="What is predicted.", examples=["log(wage)"])
     quantiles: list[float] = Field(description="Those asked for, or else the job's.")
@@ -203,6 +237,7 @@ class Predictions(BaseModel):
     pointwise: PredictionBand | None = Field(None, description="Covers each quantile of a row on its own.")
     uniform: PredictionBand | None = Field(None, description="Covers all quantiles of a row at once.")
     latent: Latent | None = added("For a censored response. `predictions` are then of what is observed.")
+    interval: Interval | None = added("With `interval`: a range for each row's own response.")
     extrapolated: list[bool] | None = added(_EXTRAPOLATED)
     warnings: list[Notice] = _warnings_field()
 
@@ -227,6 +262,9 @@ class Predictions(BaseModel):
         columns = {"prediction": self.predictions} | _limits(self)
         if self.latent:
             columns |= {"latent": self.latent.predictions} | _limits(self.latent, "latent_")
+        if self.interval:
+            ends = zip(INTERVAL_ENDS, (self.interval.lower, self.interval.upper), strict=True)
+            columns |= {name: np.repeat(end[:, None], len(self.quantiles), axis=1) for name, end in ends}
         columns |= _flags(self.extrapolated, len(self.quantiles))
         return tidy_rows(columns, pl.Series("quantile", self.quantiles))
 

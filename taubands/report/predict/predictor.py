@@ -10,6 +10,8 @@ from taubands.analyses.planning import adjustment_for
 from taubands.errors import InputError, row_error
 from taubands.estimators.absorbed.predict import Effects
 from taubands.estimators.protocol import Adjustment
+from taubands.models.formula.evaluate import Rows
+from taubands.models.matrix import fill, has_known_levels, total_offset
 from taubands.models.model import Model
 from taubands.models.new_rows import encode_rows
 from taubands.report.attached import Attached
@@ -18,6 +20,7 @@ from taubands.report.predict.bands import band_margins, check_bands
 from taubands.report.predict.interpolation import at_quantiles, probability_bounds, sorted_rows
 from taubands.report.predict.predictions import Columns, DistributionOptions, PredictionOptions, RowOptions
 from taubands.report.predict.ranges import FarRows
+from taubands.report.predict.scales import ResponseScale
 from taubands.report.tidy import Floats, estimates, named_table, term_names
 from taubands.result import ResultDocument
 
@@ -28,7 +31,7 @@ class Predictor:
     """`first_row` counts the rows of a table that came before a batch, for messages."""
 
     def __init__(self, document: ResultDocument, attached: Attached) -> None:
-        self._document, self._attached = document, attached
+        self.document, self.attached = document, attached
         self.model = Model.model_validate(document.encoding)
         self._grid, self._estimates = np.array(document.quantiles), estimates(document)
 
@@ -47,11 +50,13 @@ class Predictor:
     def distribution(self, rows: pl.DataFrame, options: DistributionOptions, first_row: int = 0) -> Columns:
         """A band turns over with the curve: the upper limit of the quantiles gives the lower one here."""
         columns, adjustment = self._on_grid(rows, options, True, first_row)
-        thresholds, (floor, ceiling) = np.array(options.thresholds), _ends(adjustment)
+        thresholds = ResponseScale.of(self.model, options.scale).to_formula(np.array(options.thresholds))
+        floor, ceiling = _ends(adjustment)
+        is_impossible = (thresholds < floor) | np.isneginf(thresholds)
 
         def bounds(name: str) -> Floats:
             found = np.array(probability_bounds(columns[name], self._grid, thresholds))
-            certain = np.where(thresholds < floor, 0.0, np.where(thresholds >= ceiling, 1.0, found))
+            certain = np.where(is_impossible, 0.0, np.where(thresholds >= ceiling, 1.0, found))
             return np.where(np.isnan(found), np.nan, certain)
 
         least, most = bounds("prediction")
@@ -63,8 +68,36 @@ class Predictor:
             }
         return found
 
+    def for_rows(self, rows: Rows) -> Floats:
+        """The sorted quantiles (rows, J) of complete rows in use. NaN where the fit says nothing of one."""
+        rows = replace(rows, learnt=self.model.learnt)
+        known = np.array(has_known_levels(rows, self.model))
+        seen = rows.where(known.copy())
+        X = np.empty((len(seen), len(self.model.terms)))
+        if len(seen):
+            fill(X, seen, self.model)
+        fitted = self._reported(X) @ self._estimates.T
+        if len(seen) and (offset := total_offset(seen, self.model)) is not None:
+            fitted += offset[:, None]
+        for relation in self.model.relations:
+            fitted[relation.broken_by(X)] = np.nan
+        fitted = _in_place(fitted, known)
+        adjustment = self._adjust(pl.DataFrame(dict(rows.columns)), RowOptions(on_unseen="null"))
+        if adjustment.shift is not None:
+            fitted += adjustment.shift
+        return sorted_rows(fitted).clip(*_ends(adjustment))
+
+    def as_observed(self, rows: pl.DataFrame, values: Floats, options: RowOptions) -> Floats:
+        """`values` (rows, any), held within the floor or ceiling of a censored response."""
+        return values.clip(*_ends(self._adjustment(rows, options, 0)))
+
+    def _reported(self, X: Floats) -> Floats:
+        """The columns of the terms that have coefficients."""
+        position = {term: index for index, term in enumerate(self.model.terms)}
+        return X[:, [position[term] for term in term_names(self.document)]]
+
     def far(self, rows: pl.DataFrame, numbers: np.ndarray, tally: FarRows) -> np.ndarray:
-        return tally.among(rows, numbers, self.model, self._document.encoding)
+        return tally.among(rows, numbers, self.model, self.document.encoding)
 
     def _on_grid(
         self, rows: pl.DataFrame, options: RowOptions, sort: bool, first_row: int
@@ -73,7 +106,7 @@ class Predictor:
         adjustment = self._adjustment(rows, options, first_row)
         if options.bands and adjustment.against_bands:
             raise InputError(adjustment.against_bands, "bands_unavailable", "/bands")
-        check_bands(self._document, options.bands, bool(self._attached.matrices()))
+        check_bands(self.document, options.bands, bool(self.attached.matrices()))
         size = max(_DESIGN_CELLS // max(len(self.model.terms), 1), 1)
         batches = [
             self._linear(rows.slice(start, size), options, first_row + start)
@@ -100,8 +133,7 @@ class Predictor:
             skip_unseen=options.on_unseen == "null",
             first_row=first_row,
         )
-        position, b = {term: index for index, term in enumerate(self.model.terms)}, self._estimates
-        X = encoded.X[:, [position[term] for term in term_names(self._document)]]
+        X, b = self._reported(encoded.X), self._estimates
         with np.errstate(over="ignore", invalid="ignore"):
             fitted = X @ b.T
             if encoded.offset is not None:
@@ -111,15 +143,15 @@ class Predictor:
                 number = first_row + np.flatnonzero(encoded.complete)[overflowing][0] + 1
                 message = f"The prediction for row {number} is too large to be held as a number."
                 raise row_error(message, "invalid_rows", "/rows")
-            margins = band_margins(self._document, X, options.bands, self._attached) if options.bands else {}
+            margins = band_margins(self.document, X, options.bands, self.attached) if options.bands else {}
         return {
             name: _in_place(values, encoded.complete)
             for name, values in ({"prediction": fitted} | margins).items()
         }
 
     def _adjust(self, rows: pl.DataFrame, options: RowOptions) -> Adjustment:
-        tables = partial(named_table, self._document, apart=self._attached.tables)
-        found = adjustment_for(self._document, rows, tables)
+        tables = partial(named_table, self.document, apart=self.attached.tables)
+        found = adjustment_for(self.document, rows, tables)
         if isinstance(found, Effects) and found.refusal and options.on_unseen != "null":
             raise found.refusal
         return found

@@ -7,6 +7,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, Json
 
 from taubands.errors import InputError, LimitError, Notice, TaubandsError
+from taubands.options.validation import EvaluationTask
 from taubands.report.predict.predictions import PredictionTask
 from taubands.service.store.errors import ConflictError, NotFoundError
 from taubands.spec import Number, Options, Spec
@@ -129,6 +130,7 @@ class JobRecord(Record):
     dataset: str
     spec: Json[Spec] | Spec
     prediction: Json[PredictionTask] | PredictionTask | None = None
+    evaluation: Json[EvaluationTask] | EvaluationTask | None = None
     time_limit_ms: int
     keep_ms: int
     status: Status = "queued"

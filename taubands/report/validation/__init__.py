@@ -1,0 +1,1 @@
+"""Scoring predictions on rows that a fit did not see: the splits, the sums and the report."""
