@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, WithJsonSchema, fi
 from taubands.errors import Notice
 from taubands.options.base import added
 from taubands.spec import Correction, Hypothesis, Spec, Statistic
+from taubands.validation import ValidationReport
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -156,6 +157,7 @@ class ResultDocument(Record):
     comparisons: list[Comparison] = _listed("Curves to read the others against.")
     statistics: list[Scalar] = _listed("Single numbers with their intervals.")
     tables: list[Table] = _listed("Further tables.")
+    validation: ValidationReport | None = added("How well the model predicts rows that it did not see.")
     notes: list[str] = _listed("What the analysis estimated, in plain words.")
     groups: "list[ResultDocument | FailedGroup]" = _listed(
         "With `by`, a result or an error for each level, in order. `coefficients` is then empty."

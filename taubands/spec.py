@@ -28,6 +28,7 @@ from taubands.options.instruments import Instruments
 from taubands.options.sampling import ReplicateWeights, TimeLike
 from taubands.options.tests import JointTestLike
 from taubands.options.tests import TestRequest as TestRequest
+from taubands.options.validation import Validation
 
 Method = Literal["exact", "onestep", "portnoy_koenker", "simplex", "interior_point"]
 InferenceMethod = Literal["score", "bootstrap", "kernel", "nid", "iid", "none"]
@@ -244,6 +245,7 @@ class Spec(Options):
     counterfactual: Counterfactual | None = added(
         "Compare distributions, in place of reporting coefficients."
     )
+    validation: Validation | None = added("Score predictions on held-out rows, and calibrate intervals.")
     shards: Integer | None = Field(
         None, ge=1, le=4096, description="Row ranges to spread over workers. Null: only as memory requires."
     )

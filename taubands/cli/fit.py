@@ -19,12 +19,14 @@ from taubands.cli.values import (
 )
 from taubands.errors import InputError
 from taubands.options.sampling import ReplicateKind
+from taubands.options.validation import ValidationKind
 from taubands.report.writing.text import printable
 from taubands.spec import SCHEMES, Bandwidth, Correction, InferenceMethod, Method, Scheme, WeightKind
 
 if TYPE_CHECKING:
     from taubands.report.interface import Result
 
+VALIDATION = "Validation"
 MODEL, INFERENCE, OUTPUT, RUNNING = "Model", "Inference", "Output", "Running"
 QUESTIONS, COMPARING, MODELS = "Further questions", "Counterfactuals", "Fixed effects, instruments, censoring"
 
@@ -99,6 +101,14 @@ def fit(
     scan: Annotated[Text, option(MODELS, "FROM:TO:STEP", "The coefficients that those sets try.")] = None,
     censoring: Annotated[Text, option(MODELS, "SIDE", "left for a floor, right for a top code.")] = None,
     limit: Annotated[Text, option(MODELS, "VALUE", "That limit: a number or an expression.")] = None,
+    validation: Annotated[ValidationKind | None, choice(VALIDATION, ValidationKind)] = None,
+    folds: Annotated[Whole, option(VALIDATION, "N", "5 by default.")] = None,
+    holdout_share: Annotated[float | None, option(VALIDATION, "P", "0.2 by default.")] = None,
+    gap: Annotated[Whole, option(VALIDATION, "N", "Times between a rolling fit and its rows.")] = None,
+    window: Annotated[Whole, option(VALIDATION, "N", "Times that a rolling fit sees.")] = None,
+    fold_cluster: Annotated[Text, option(VALIDATION, "COLUMN", "Its equal values share a fold.")] = None,
+    validate_by: Annotated[Texts, option(VALIDATION, "COLUMN", "Report by it. Repeatable.")] = None,
+    calibration_plot: Annotated[Paths, option(VALIDATION, "FILE", "The figure: .png, .svg or .pdf.")] = None,
     encoding: reading.Encoding = None,
     separator: reading.Separator = None,
     decimal: reading.Decimal = None,
@@ -128,6 +138,7 @@ def fit(
     at: Annotated[
         Texts, option(OUTPUT, "COLUMN=VALUE", "Where a fan holds another column. Repeatable.")
     ] = None,
+    fan_scale: Annotated[Text, option(OUTPUT, "NAME", "response draws fans in the units of y.")] = None,
     tests_out: Annotated[Paths, option(OUTPUT, "FILE", "The tests: .csv or .parquet.")] = None,
     table_out: Annotated[
         Texts, option(OUTPUT, "NAME=FILE", "A table, such as effects=e.csv or statistics=s.csv. Repeatable.")
@@ -210,6 +221,15 @@ def fit(
             else given(robust_quantiles=parse_numbers(robust_quantiles, "--robust-quantiles"))
         ),
         censoring=given(side=censoring, limit=limit),
+        validation=given(
+            kind=validation,
+            folds=folds,
+            share=holdout_share,
+            gap=gap,
+            window=window,
+            cluster=fold_cluster,
+            by=validate_by,
+        ),
         shards=shards,
         metadata=parse_pairs(metadata, "--metadata"),
         read=reading.read_options(locals()),
@@ -227,12 +247,18 @@ def fit(
         )
     tables = {name: Path(path) for name, path in parse_pairs(table_out, "--table-out").items()}
     fans = {column: Path(path) for column, path in parse_pairs(fan, "--fan").items()}
-    if (at and not fan) or (group and by is None):
-        raise InputError("--at needs --fan, and --group needs --by.", "conflicting_options")
+    if ((at or fan_scale) and not fan) or (group and by is None):
+        raise InputError("--at and --fan-scale need --fan, and --group needs --by.", "conflicting_options")
     if by is not None and (fans or draws_out) and len(group or []) != 1:
         raise InputError("With --by, --fan and --draws-out need one --group.", "conflicting_options")
+    if calibration_plot and ("validation" not in fields or (by is not None and len(group or []) != 1)):
+        raise InputError(
+            "--calibration-plot needs --validation, and with --by one --group.", "conflicting_options"
+        )
     held = parse_pairs(at, "--at")
-    outputs = Outputs(out or [], plot or [], tests_out or [], draws_out or [], tables, fans)
+    outputs = Outputs(
+        out or [], plot or [], tests_out or [], draws_out or [], tables, fans, calibration_plot or []
+    )
     outputs.check(file)
     options = given(threads=threads) if url is None else remote | {"arrays": outputs.need_arrays}
     with as_file(file) as source:
@@ -246,7 +272,9 @@ def fit(
         try:
             outputs.write(result, shown, known, levels)
             for column, path in outputs.fans.items():
-                shown.plot_fan(column, source, path, at=held, read=fields.get("read"))
+                shown.plot_fan(
+                    column, source, path, at=held, **given(scale=fan_scale), read=fields.get("read")
+                )
         finally:
             _print(shown, known, as_json, quiet)
     for wanted in group or []:

@@ -10,6 +10,7 @@ from taubands.limits import Limits
 from taubands.models.rows import refuse_too_few_rows
 from taubands.pipeline.grouping import check_by
 from taubands.pipeline.sizing import Size, count_effects, count_shards, described_levels
+from taubands.report.validation.requirements import check_validation
 from taubands.spec import Grid, Spec
 from taubands.tables.info import TableInfo
 
@@ -17,6 +18,7 @@ from taubands.tables.info import TableInfo
 def check_job(spec: Spec, info: TableInfo, limits: Limits) -> int | None:
     """Returns the shards that the job is likely to need, or None."""
     _check_counts(spec, limits)
+    check_validation(spec, info)
     requirements, outline = outline_job(spec, info, limits)
     for check in requirements.checks:
         check(outline, info, limits)

@@ -16,6 +16,7 @@ from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.sampling import Time
 from taubands.options.tests import JointTest
+from taubands.options.validation import Validation
 from taubands.pipeline.checks import check_job
 from taubands.pipeline.steps import run_part
 from taubands.pipeline.workspace import InProcess, PartRunner, PhaseReport
@@ -67,6 +68,7 @@ def run(
     instruments: Instruments | Fields | None = None,
     censoring: Censoring | Fields | None = None,
     counterfactual: Counterfactual | Fields | None = None,
+    validation: Validation | Fields | None = None,
     shards: int | None = None,
     metadata: Fields | None = None,
     read: ReadOptions | Fields | None = None,

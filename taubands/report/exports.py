@@ -9,6 +9,7 @@ import polars as pl
 from taubands.errors import InputError
 from taubands.report.attached import Attached
 from taubands.report.groups import fitted_groups
+from taubands.report.held_out import VALIDATION_TABLES
 from taubands.report.tidy import Floats, long_table, named_table, term_names
 from taubands.result import ResultDocument
 from taubands.tables.columns import column_type
@@ -19,7 +20,8 @@ _FORMULA_START = r"^(?:\s*[=+\-@\x{FF1D}\x{FF0B}\x{FF0D}\x{FF20}]|[\t\r\n])"
 
 def result_table(document: ResultDocument, table: str | None, attached: Attached) -> pl.DataFrame:
     """A result with groups has theirs one below another, after a column `group`, and the table `groups`."""
-    if not document.groups:
+    is_evaluated = document.validation and table in (*VALIDATION_TABLES, "centiles")  # Over all groups.
+    if not document.groups or is_evaluated:
         return named_table(document, table, attached.tables)
     if table == "groups":
         rows = [

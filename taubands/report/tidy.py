@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from taubands.errors import InputError, TaubandsError
+from taubands.report.held_out import VALIDATION_TABLES, report_of, validation_table
 from taubands.result import Coefficient, ResultDocument, Scalar, Values
 from taubands.wording import quoted, suggestion
 
@@ -99,6 +100,8 @@ def named_table(document: ResultDocument, table: str | None, apart: Apart) -> pl
     match table := table or main_table(document):
         case "coefficients" | "effects":
             return curve_table(getattr(document, table), document.quantiles)
+        case _ if table in VALIDATION_TABLES:
+            return validation_table(report_of(document), table)
         case "tests":
             return hypothesis_table(document)
         case "comparisons":

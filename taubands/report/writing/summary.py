@@ -12,6 +12,7 @@ from taubands.report.writing.text import (
     printable,
     quantile_label,
 )
+from taubands.report.writing.validation import validation_section
 from taubands.report.writing.verdicts import caution, describe_tests
 from taubands.result import Coefficient, ResultDocument
 from taubands.spec import place_of
@@ -26,7 +27,8 @@ def summarise(document: ResultDocument, quantiles: Sequence[float] | None = None
     body = (
         _group_sections(document, terms, shown) if document.groups else _fit_sections(document, terms, shown)
     )
-    sections = [_heading(document), *body, _warnings(document)]
+    validation = validation_section(document.validation, None if quantiles is None else shown)
+    sections = [_heading(document), *body, validation, _warnings(document)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
