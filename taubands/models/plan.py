@@ -16,6 +16,7 @@ from taubands.models.formula.resolve import Schema
 from taubands.models.formula.syntax import Column, Node, formula_error, label
 from taubands.models.formula.terms import Expansion, expand_terms, too_wide
 from taubands.options.sampling import REPLICATE_COLUMNS
+from taubands.options.validation import TRAINING
 from taubands.spec import Spec
 from taubands.tables.info import ROW_NAMES
 from taubands.wording import quoted
@@ -80,7 +81,7 @@ def _from_formula(
 ) -> tuple[Node, Expansion, dict[str, str]]:
     response, right = parse_formula(formula, limits)
     response, right = schema.named(syntax.ungrouped(response)), schema.named(right)
-    taken = {ROW_NAMES, *names_read(response), *other_roles}
+    taken = {ROW_NAMES, TRAINING, *names_read(response), *other_roles}
     expansion = expand_terms(right, [name for name in schema.types if name not in taken], limits)
     for term in expansion.terms:
         if len(term) == 1 and (variable := expansion.variables[term[0]]) == response:

@@ -119,7 +119,8 @@ def columns_needed(spec: Spec, outline: Outline, info: TableInfo, limits: Limits
     """Those that the groups' jobs read: the model's, `by`, and any that a policy's expressions use."""
     changes = spec.counterfactual and spec.counterfactual.set
     planned = check_changes(changes, info, outline.predictors, limits, SET) if changes else []
-    return {*outline.columns, str(spec.by), *names_read(*(change.node for change in planned))}
+    validated = spec.validation.columns if spec.validation else ()
+    return {*outline.columns, str(spec.by), *validated, *names_read(*(change.node for change in planned))}
 
 
 class Dealer:

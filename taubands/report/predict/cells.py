@@ -29,7 +29,8 @@ def prediction_columns(document: ResultDocument) -> dict[str, ColumnType]:
     model = Model.model_validate(first_fit(document).encoding)
     by = {str(document.spec.by): cast(ColumnType, document.encoding["by_type"])} if document.groups else {}
     beside = {name: kind for extra in model.extras.values() for name, kind in extra.columns.items()}
-    return by | beside | model.predictors
+    within: dict[str, ColumnType] = first_fit(document).encoding.get("calibration", {}).get("columns", {})
+    return within | by | beside | model.predictors
 
 
 def are_alike(first: ColumnType, second: ColumnType) -> bool:
