@@ -220,8 +220,6 @@ class Outputs:
         on_grid = len(document.quantiles) * (1 + limits + replications // _REPLICATES_PER_VALUE)
         if isinstance(request, PredictionRequest):
             asked = len(request.quantiles or ()) * (1 + limits)
-            if request.interval and document.spec.validation:  # Each fold's fit predicts too.
-                on_grid += len(document.quantiles) * document.spec.validation.count
         else:  # Each threshold is compared with the whole grid.
             asked = len(request.thresholds) * (3 + limits + len(document.quantiles) // 20)
         most = self._store.settings.max_prediction_values // max(on_grid, asked, len(document.coefficients))

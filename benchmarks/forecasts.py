@@ -61,7 +61,7 @@ def coverage(replications: int = 40) -> None:
         for kind in ("folds", "holdout"):
             found = []
             for seed in range(replications):
-                rng = np.random.default_rng([26, seed])
+                rng = np.random.default_rng([27, seed])
                 table = design(rng, n)
                 options = {"kind": kind, "cluster": "firm" if design is clusters else None}
                 terms = [name for name in table.columns if name.startswith("column")]

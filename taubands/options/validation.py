@@ -9,7 +9,6 @@ from taubands.options.base import Integer, Options, Probability, added, conflict
 ValidationKind = Literal["folds", "holdout", "rolling"]
 TRAINING = ".training"  # The column that marks a fold's training rows. It is no part of a formula's `.`.
 MAX_LEVELS = 200  # Of a column that a report is broken down by.
-_MOST_KEPT_FITS = 20
 _KINDS_OF_FIELDS = {
     "folds": ("folds", "rolling"),
     "share": ("holdout",),
@@ -56,8 +55,8 @@ class Validation(Options):
             self.share = self.share or 0.2
         else:
             self.folds = self.folds or 5
-        if self.kind == "folds" and not 2 <= self.count <= _MOST_KEPT_FITS:
-            raise conflict(f"The kind `folds` takes 2 to {_MOST_KEPT_FITS} folds.", "folds")
+        if self.kind == "folds" and self.count < 2:
+            raise conflict("The kind `folds` takes two folds or more.", "folds")
         return self
 
     @property

@@ -24,11 +24,18 @@ from taubands.pipeline.parts import FanOut, Finished, Part
 from taubands.pipeline.workspace import InProcess, PartRunner
 from taubands.report.attached import Attached
 from taubands.report.groups import rows_by_level
-from taubands.report.predict.intervals import CALIBRATION, Calibration, FoldFit, central_range
+from taubands.report.predict.intervals import (
+    CALIBRATION,
+    Calibration,
+    FoldFit,
+    central_range,
+    overfitting_saved,
+    weighted_quantiles,
+)
 from taubands.report.predict.predictor import Predictor
 from taubands.report.validation.requirements import require_fixed_response
 from taubands.report.validation.scoring import Cell, Tally
-from taubands.report.validation.splits import Split, follows_time, pieces, reading, weighted_quantiles
+from taubands.report.validation.splits import Split, follows_time, pieces, reading
 from taubands.report.validation.sums import Sums
 from taubands.result import Record, ResultDocument, Table
 from taubands.spec import Inference, Spec
@@ -58,13 +65,13 @@ class _Plan(Record):
         return self.spec.validation
 
     @property
-    def keeps_fits(self) -> bool:
-        """A series is forecast by the fit that saw its end."""
-        return self.options.kind == "folds" or not follows_time(self.spec)
+    def keeps_fit(self) -> bool:
+        """Whether intervals come from the holdout's fit. A series is forecast by the fit that saw its end."""
+        return self.options.kind == "holdout" and not follows_time(self.spec)
 
 
 class _Fold(Record):
-    fit: FoldFit
+    fit: FoldFit | None
     n_trained: int
     cells: list[Cell]
 
@@ -85,7 +92,7 @@ def _calibrating(split: Split, plan: _Plan) -> np.ndarray:
     """A mask of the rows whose errors calibrate intervals: a random sample, or a series' recent half."""
     held = split.fold >= 0
     count = int(held.sum())
-    if plan.keeps_fits:
+    if plan.options.kind == "folds" or plan.keeps_fit:
         return held & (np.random.default_rng(0).random(len(held)) * count < _MOST_SCORES)
     recent = min(max(count // 2, _LEAST_RECENT), _MOST_SCORES, count)
     return np.asarray(split.keys >= np.sort(split.keys[held])[-recent])
@@ -161,11 +168,11 @@ def fit_fold(fold: int, workspace: Workspace, run_part: PartRunner) -> None:
     tables = [table for table in document.tables if not table.shown]
     estimates = {curve.term: curve.estimate for curve in document.coefficients}
     fit = FoldFit(encoding=document.encoding, estimates=estimates, tables=tables)
-    frames = {table.name: finished.tables[table.name] for table in tables if plan.keeps_fits}
+    frames = {table.name: finished.tables[table.name] for table in tables if plan.keeps_fit}
     arrays = Attached(tables=frames | {CALIBRATION: pl.concat(scores)}).to_arrays()
     for place, sums in enumerate([tally.whole, *tally.cells.values()] if tally.whole else []):
         arrays |= pack(f"sums-{place}", sums)
-    record = _Fold(fit=fit, n_trained=document.n_obs, cells=[*tally.cells])
+    record = _Fold(fit=fit if plan.keeps_fit else None, n_trained=document.n_obs, cells=[*tally.cells])
     workspace.save(f"fold-{fold}", arrays | {"fold": pack_json(record)})
 
 
@@ -175,7 +182,6 @@ def _scores(
     """The lines of the table that `Calibration` describes."""
     y = split.y[own]
     columns = {
-        "fold": split.fold[own],
         "weight": split.weights[own],
         "unit": own if follows_time(plan.spec) else split.keys[own],
     }
@@ -195,15 +201,14 @@ def join(workspace: Workspace) -> Finished:
     plan, split = unpack_json(_Plan, stored["plan"]), unpack("split", Split, stored)
     document, attached = unpack_json(ResultDocument, fitted["result"]), Attached.from_arrays(fitted)
     tally = Tally(document.quantiles)
-    folds, fits, scores = [], [], []
+    folds, scores = [], []
     frames: dict[str, pl.DataFrame] = {}
     for fold in range(plan.options.count):
         workspace.report(_PHASE, plan.options.count, plan.options.count)
         arrays = workspace.load(f"fold-{fold}")
         record, tables = unpack_json(_Fold, arrays["fold"]), dict(Attached.from_arrays(arrays).tables)
-        fits.append(record.fit)
         scores.append(tables.pop(CALIBRATION))
-        frames |= {FoldFit.table_name(fold, name): frame for name, frame in tables.items()}
+        frames |= {FoldFit.table_name(name): frame for name, frame in tables.items()}
         if "sums-0.rows" in arrays:
             whole, *cells = (unpack(f"sums-{place}", Sums, arrays) for place in range(len(record.cells) + 1))
             tally.add_sums(whole, dict(zip(record.cells, cells, strict=True)))
@@ -218,14 +223,18 @@ def join(workspace: Workspace) -> Finished:
             "values, that their fold's fit never saw."
         )
         document.warnings.append(Notice(code="rows_not_validated", message=message))
+    frames[CALIBRATION] = pl.concat(scores)
+    saved = [0.0] * len(tally.levels)
+    if plan.options.kind == "folds" and plan.model.intercept and not follows_time(plan.spec):
+        saved = overfitting_saved(frames[CALIBRATION], document.quantiles, plan.options.count)
     dtypes = workspace.scan().collect_schema()
     document.encoding[CALIBRATION] = Calibration(
         levels=tally.levels,
-        fits=fits if plan.keeps_fits else [],
+        saved=saved,
+        fit=record.fit,
         columns={name: column_type(dtypes[name]) for name in plan.options.by or ()},
         is_approximate=follows_time(plan.spec),
     ).model_dump(mode="json")
-    frames[CALIBRATION] = pl.concat(scores)
     frames["folds"] = pl.DataFrame({"row": split.places[held], "fold": split.fold[held] + 1})
     for name, frame in frames.items():
         title = "The fold of each held-out row" if name == "folds" else "What calibrated intervals need"

@@ -50,7 +50,9 @@ def draw_calibration(report: ValidationReport) -> ResultFigure:
             losses, taus, np.array(report.loss, float), np.array(report.loss_std_error, float), "Model"
         )
         draw_line(losses, taus, report.baseline_loss, LEAST_SQUARES | {"label": "An intercept alone"})
-        losses.set_ylim(bottom=0)
+        losses.set_ylim(0, 1.1 * losses.get_ylim()[1])
+        low, high = shares.get_ylim()
+        shares.set_ylim(low, high + 0.28 * (high - low))  # Room for the legend.
         for axes, title in (
             (shares, "Share below less the quantile, in points"),
             (losses, "Mean check loss"),
@@ -58,7 +60,13 @@ def draw_calibration(report: ValidationReport) -> ResultFigure:
             axes.set_title(title, fontsize=9, color=INK, loc="left")
             axes.set_xlabel("Quantile", fontsize=8, color=INK)
             lines = [line for line in axes.lines if not str(line.get_label()).startswith("_child")]
-            add_legend(axes, [(str(line.get_label()), line) for line in lines], fontsize=6.5)
+            add_legend(
+                axes,
+                [(str(line.get_label()), line) for line in lines],
+                fontsize=6.5,
+                loc="upper center",
+                ncols=2,
+            )
             set_quantile_axis(axes, taus)
             style_frame(axes)
         text = f"{heading(report)}, with 95% pointwise intervals. {verdict(report)}"

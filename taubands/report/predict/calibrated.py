@@ -7,7 +7,7 @@ import polars as pl
 
 from taubands.errors import InputError, Notice, row_error
 from taubands.report.groups import rows_by_level
-from taubands.report.predict.intervals import CALIBRATION, Calibration, Conformal, check_level
+from taubands.report.predict.intervals import CALIBRATION, Calibration, check_level, widening
 from taubands.report.predict.predictions import INTERVAL_ENDS, Columns, PredictionOptions
 from taubands.report.predict.predictor import Predictor
 from taubands.report.tidy import Floats, named_table
@@ -20,14 +20,13 @@ class Intervals:
         self._attached = predictor.attached
         self._predictor = predictor
         self._calibration = Calibration.stored_in(predictor.document)
-        self._conformals: dict[tuple[float, str | None, str | None], Conformal] = {}
+        self._known_margins: dict[tuple[float, str | None, str | None], float] = {}
 
     @cached_property
-    def _fits(self) -> list[Predictor]:
-        assert self._calibration is not None
-        folds = enumerate(self._calibration.fits)
-        opened = (fit.opened(fold, self._document, self._attached) for fold, fit in folds)
-        return [Predictor(*fit) for fit in opened] or [self._predictor]
+    def _widened(self) -> Predictor:
+        """The fit whose ranges the scores apply to."""
+        fit = self._calibration.fit if self._calibration else None
+        return Predictor(*fit.opened(self._document, self._attached)) if fit else self._predictor
 
     def warnings(self) -> list[Notice]:
         if self._calibration is None:
@@ -53,43 +52,37 @@ class Intervals:
         if calibration is None:
             limits = _range(self._predictor, rows, level, first_row)
         else:
-            conformals = self._by_level(rows, options, first_row)
+            margins = self._margins(rows, options, first_row)
             scored = calibration.levels[calibration.nearest(level)]
-            whole = _range(self._predictor, rows, scored, first_row)
-            ranges = np.array([_range(fit, rows, scored, first_row) for fit in self._fits])
-            # A fold may lack a rare level that the full fit has.
-            ranges = np.where(np.isnan(ranges), whole, ranges)
-            known = np.asarray(~np.isnan(whole).any(axis=0))
-            limits = np.full_like(whole, np.nan)
-            for conformal, members in conformals:
-                own = members[known[members]]
-                limits[:, own] = conformal.around(ranges[:, :, own])
-            limits = self._predictor.as_observed(rows, limits.T, options).T
+            ends = _range(self._widened, rows, scored, first_row)
+            if calibration.fit and np.isnan(ends).any():  # It may lack a rare level that the full fit has.
+                ends = np.where(np.isnan(ends), _range(self._predictor, rows, scored, first_row), ends)
+            margins = np.maximum(margins, (ends[0] - ends[1]) / 2)  # Limits that would cross meet halfway.
+            limits = np.column_stack([ends[0] - margins, ends[1] + margins])
+            limits = self._predictor.as_observed(rows, limits, options).T
         return dict(zip(INTERVAL_ENDS, limits[:, :, None], strict=True))
 
-    def _by_level(
-        self, rows: pl.DataFrame, options: PredictionOptions, first_row: int
-    ) -> list[tuple[Conformal, np.ndarray]]:
-        """Each calibration, with the places of the rows that it serves."""
+    def _margins(self, rows: pl.DataFrame, options: PredictionOptions, first_row: int) -> Floats:
+        """How far each row's range is widened. NaN where it is to have none."""
         level, column = float(options.interval or 0), options.within
         if column is None:
-            return [(self._conformal(level, None, None), np.arange(rows.height))]
+            return np.full(rows.height, self._margin(level, None, None))
         if column not in rows.columns:
             raise InputError(f"The rows lack the column {quoted(column)}.", "missing_column", "/rows")
-        found = []
+        found = np.full(rows.height, np.nan)
         for value, members in rows_by_level(rows.get_column(column)).items():
             if value is None and options.on_missing != "null":
                 message = f"{quoted(column)} has no value in row {first_row + members[0] + 1}."
                 raise row_error(message, "missing_value", "/rows")
             try:
-                found += [] if value is None else [(self._conformal(level, column, value), members)]
+                found[members] = np.nan if value is None else self._margin(level, column, value)
             except InputError as error:
                 if error.code != "too_few_rows" or options.on_unseen != "null":
                     raise
         return found
 
-    def _conformal(self, level: float, column: str | None, value: str | None) -> Conformal:
-        if (key := (level, column, value)) not in self._conformals:
+    def _margin(self, level: float, column: str | None, value: str | None) -> float:
+        if (key := (level, column, value)) not in self._known_margins:
             calibration, whose = self._calibration, ""
             assert calibration is not None
             table = named_table(self._document, CALIBRATION, self._attached.tables)
@@ -97,8 +90,8 @@ class Intervals:
                 table = table.filter(pl.col(f"by_{[*calibration.columns].index(column)}") == value)
                 whose = f" in the level {quoted(value)} of {quoted(column)}"
             place = calibration.nearest(level)
-            self._conformals[key] = Conformal.of(table, place, len(calibration.fits), level, whose)
-        return self._conformals[key]
+            self._known_margins[key] = widening(table, place, level, whose) - calibration.saved[place]
+        return self._known_margins[key]
 
 
 def _range(predictor: Predictor, rows: pl.DataFrame, level: float, first_row: int) -> Floats:

@@ -1,13 +1,11 @@
 """Ranges for a new observation, conformalised by the errors of held-out rows (Romano, Patterson and Candes).
 
-A held-out row's score is how far its response lies outside its predicted range. A new row's upper limit is a
-quantile, over those rows, of the score plus the upper end that the row's own fit gives the new row. With
-several fits that is cross-validation+ (Barber, Candes, Ramdas and Tibshirani), and with one it is a split.
+A held-out row's score is how far its response lies outside its predicted range. A new row's range is widened
+by a quantile of those scores.
 """
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +22,6 @@ from taubands.tables.info import ColumnType
 
 CALIBRATION = "calibration"  # The entry of a result's `encoding`, and the table of its scores.
 _USUAL_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99)
-_MOST_HALVINGS = 60
 
 
 def widest_level(grid: Sequence[float]) -> float:
@@ -64,25 +61,26 @@ class FoldFit(BaseModel):
     tables: list[Table]
 
     @staticmethod
-    def table_name(fold: int, name: str) -> str:
-        return f"fold_{fold + 1}_{name}"
+    def table_name(name: str) -> str:
+        return f"holdout_{name}"
 
-    def opened(self, fold: int, whole: ResultDocument, attached: Attached) -> tuple[ResultDocument, Attached]:
+    def opened(self, whole: ResultDocument, attached: Attached) -> tuple[ResultDocument, Attached]:
         curves = [Coefficient.model_construct(term=t, estimate=b) for t, b in self.estimates.items()]  # type: ignore[call-arg]
         fields = {"encoding": self.encoding, "coefficients": curves, "tables": self.tables}
-        names = {table.name: self.table_name(fold, table.name) for table in self.tables}
+        names = {table.name: self.table_name(table.name) for table in self.tables}
         tables = {own: attached.tables[name] for own, name in names.items() if name in attached.tables}
         return whole.model_copy(update=fields), Attached(tables=tables)
 
 
 class Calibration(BaseModel):
-    """Without `fits`, the scores are recent errors of a series, and widen the ranges of the full fit.
+    """The scores widen the ranges of `fit`, which did not see their rows, or else those of the full fit.
 
-    Its table has `fold`, `weight`, `unit`, a column `score_j` for each of `levels`, and `by_j` for `columns`.
+    Their table has `weight`, `unit`, a column `score_j` for each of `levels`, and `by_j` for `columns`.
     """
 
     levels: list[float]
-    fits: list[FoldFit]
+    saved: list[float]  # For each level, what is taken off the widening.
+    fit: FoldFit | None
     columns: dict[str, ColumnType]
     is_approximate: bool
 
@@ -96,67 +94,62 @@ class Calibration(BaseModel):
         return int(np.argmin(np.abs(np.log((1 - np.array(self.levels)) / (1 - level)))))
 
 
-@dataclass(frozen=True)
-class Conformal:
-    """For each fit: its rows' sorted `scores`, and the share of all weight in its first 0, 1, ... of them."""
+def weighted_quantiles(values: Floats, weights: Floats, taus: Floats) -> Floats:
+    """The least value with each share of the weight at or under it. This is the fit of an intercept alone."""
+    if weights.min() == weights.max():
+        ordered, shares = np.sort(values), np.arange(1.0, len(values) + 1)
+    else:
+        order = np.argsort(values)
+        ordered, shares = values[order], np.cumsum(weights[order])
+    return np.asarray(ordered[np.searchsorted(shares, taus * shares[-1] * (1 - 1e-12))])
 
-    scores: list[Floats]
-    shares: list[Floats]
-    target: float  # The share of the weight that a limit must reach.
 
-    @classmethod
-    def of(cls, table: pl.DataFrame, place: int, fits: int, level: float, whose: str = "") -> Self:
-        table = table.select("fold", "weight", "unit", score=f"score_{place}").drop_nans().sort("score")
-        fold, weights, units, scores = (column.to_numpy() for column in table)
-        # The new row counts as one more unit. Unequal weights leave fewer, by Kish's formula.
-        totals = np.bincount(np.unique(units, return_inverse=True)[1], weights)
-        size = totals.sum() ** 2 / np.square(totals).sum() if len(totals) else 0.0
-        if (target := level * (size + 1)) > size + SLACK:
-            needed = math.ceil(level / (1 - level) - SLACK)
-            most = math.floor(1000 * size / (size + 1)) / 1000
-            other = f", or ask for {most:g} at most" if most else ""
-            raise InputError(
-                f"A calibrated {percent(level)} interval needs {needed:,} held-out "
-                f"rows or clusters{whose} with predictions at its ends, but the validation has in effect "
-                f"{math.floor(size + SLACK):,}. Hold out more{other}.",
-                "too_few_rows",
-                "/interval",
-            )
-        members = [fold == own for own in range(fits)] if fits > 1 else [np.ones(len(fold), bool)]
-        shares = [np.r_[0, np.cumsum(weights[own])] / weights.sum() for own in members]
-        return cls([scores[own] for own in members], shares, target / size - 1e-11)
+def _scored(table: pl.DataFrame, place: int) -> list[np.ndarray]:
+    return [column.to_numpy() for column in table.select(f"score_{place}", "weight", "unit").drop_nans()]
 
-    def limit(self, ends: Floats) -> Floats:
-        """For each column of `ends` (fits, rows), the least end + score that reaches the target."""
-        # The answer lies between those that the lowest and the highest end would give for every fit.
-        pooled = self._search(np.zeros((len(ends), 1)), *self._extremes())
-        slack = 1e-12 * (np.abs(ends).max(axis=0) + abs(pooled)) + 1e-300
-        return self._search(ends, ends.min(axis=0) + pooled - slack, ends.max(axis=0) + pooled + slack)
 
-    def _extremes(self) -> tuple[Floats, Floats]:
-        every = np.concatenate(self.scores)
-        return np.nextafter(every.min(keepdims=True), -np.inf), every.max(keepdims=True)
+def _effective(weights: np.ndarray) -> float:
+    """Kish's number of equal weights that these are worth."""
+    return float(weights.sum() ** 2 / np.square(weights).sum()) if len(weights) else 0.0
 
-    def _counts(self, ends: Floats, values: Floats) -> np.ndarray:
-        pairs = zip(self.scores, ends, strict=True)
-        return np.array([np.searchsorted(scores, values - own, "right") for scores, own in pairs])
 
-    def _search(self, ends: Floats, low: Floats, high: Floats) -> Floats:
-        """Halve each row's bracket until it holds one candidate."""
-        under, over = self._counts(ends, low), self._counts(ends, high)
-        for _ in range(_MOST_HALVINGS):
-            if not len(rows := np.flatnonzero((over - under).sum(axis=0) > 1)):
-                break
-            middle = (low[rows] + high[rows]) / 2
-            counts = self._counts(ends[:, rows], middle)
-            reached = np.sum([s[own] for s, own in zip(self.shares, counts, strict=True)], 0) >= self.target
-            high[rows[reached]], over[:, rows[reached]] = middle[reached], counts[:, reached]
-            low[rows[~reached]], under[:, rows[~reached]] = middle[~reached], counts[:, ~reached]
-        largest = [np.r_[-np.inf, scores][own] for scores, own in zip(self.scores, over, strict=True)]
-        return np.asarray((ends + largest).max(axis=0))
+def widening(table: pl.DataFrame, place: int, level: float, whose: str = "") -> float:
+    """The quantile of the scores that a new row's stays under with the chance `level`."""
+    scores, weights, labels = _scored(table, place)
+    units = np.unique(labels, return_inverse=True)[1]
+    size = _effective(np.bincount(units, weights))
+    if level * (size + 1) > size + SLACK:
+        needed = math.ceil(level / (1 - level) - SLACK)
+        most = math.floor(1000 * size / (size + 1)) / 1000
+        other = f", or ask for {most:g} at most" if most else ""
+        raise InputError(
+            f"A calibrated {percent(level)} interval needs {needed:,} held-out rows or clusters{whose} with "
+            f"predictions at its ends, but the validation has in effect {math.floor(size + SLACK):,}. "
+            f"Hold out more{other}.",
+            "too_few_rows",
+            "/interval",
+        )
+    if units.max() + 1 < len(units):
+        # Clusters are worth as many independent rows as would measure the coverage equally well.
+        covered = scores <= weighted_quantiles(scores, weights, np.array(level))
+        shares = weights / weights.sum()
+        variance = np.square(np.bincount(units, shares * (covered - shares @ covered))).sum()
+        size = float(np.clip(level * (1 - level) / max(variance, 1e-300), size, _effective(weights)))
+    # The new row counts as one more.
+    return float(weighted_quantiles(scores, weights, np.array(min(level * (size + 1) / size, 1.0))))
 
-    def around(self, ranges: Floats) -> Floats:
-        """The limits (2, rows), from each fit's range (fits, 2, rows). Any that would cross meet halfway."""
-        lower, upper = -self.limit(-ranges[:, 0]), self.limit(ranges[:, 1])
-        middle = (lower + upper) / 2
-        return np.array([np.minimum(lower, middle), np.maximum(upper, middle)])
+
+def overfitting_saved(table: pl.DataFrame, grid: Sequence[float], folds: int) -> list[float]:
+    """For each scored level, how much less the full fit must be widened than the folds' fits.
+
+    With an intercept, a range between fitted quantiles covers its level of the fitted rows. So all the
+    widening that it needs comes of overfitting, which falls as one over the rows; and a fold lacks one in
+    `folds` of them. Cross-validation+ would cover 95% in place of 90% with 100 terms on 500 rows.
+    """
+    saved = []
+    for place, level in enumerate(central_levels(grid)):
+        scores, weights, _ = _scored(table, place)
+        is_fitted = all(np.isclose(grid, end).any() for end in ((1 - level) / 2, (1 + level) / 2))
+        needed = weighted_quantiles(scores, weights, np.array(level)) if is_fitted and len(scores) else 0.0
+        saved.append(max(float(needed), 0.0) / folds)
+    return saved

@@ -18,6 +18,7 @@ from taubands.report.figures.fan import rows_as_fitted
 from taubands.report.groups import fitted_groups, rows_by_level
 from taubands.report.predict.cells import CellReader
 from taubands.report.predict.interpolation import SLACK, at_quantiles, probability_bounds
+from taubands.report.predict.intervals import weighted_quantiles
 from taubands.report.predict.new_rows import rows_to_frame
 from taubands.report.predict.predictions import PredictionOptions
 from taubands.report.predict.predictor import Predictor
@@ -30,7 +31,6 @@ from taubands.report.validation.splits import (
     ranks,
     response_of,
     units_of,
-    weighted_quantiles,
     weights_of,
 )
 from taubands.report.writing.summary import model_label

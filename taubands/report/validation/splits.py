@@ -65,16 +65,6 @@ def units_of(keys: np.ndarray, is_time: bool) -> np.ndarray:
     return np.asarray(steps * min(_TIME_BLOCKS, count) // count)
 
 
-def weighted_quantiles(values: Floats, weights: Floats, taus: Floats) -> Floats:
-    """The fit of an intercept alone: the least value with each share of the weight at or under it."""
-    if weights.min() == weights.max():
-        ordered, shares = np.sort(values), np.arange(1.0, len(values) + 1)
-    else:
-        order = np.argsort(values)
-        ordered, shares = values[order], np.cumsum(weights[order])
-    return np.asarray(ordered[np.searchsorted(shares, taus * shares[-1] * (1 - 1e-12))])
-
-
 @dataclass(frozen=True)
 class Split:
     """Arrays (n,) over the rows in use. `keys` ranks their clusters, their times or else the rows themselves.

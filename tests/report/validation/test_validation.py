@@ -152,17 +152,16 @@ def test_a_rolling_fit_sees_only_its_window_before_the_gap():
 
 
 @pytest.mark.parametrize("within", [None, "kind"])
-def test_the_interval_is_that_of_cross_validation_plus(validated, manual, within):
-    rows, y, predictions, fits = manual
+def test_the_interval_widens_the_range_by_a_quantile_of_held_out_errors(validated, manual, within):
+    rows, y, predictions, _ = manual
     own = (rows["kind"] == "c").to_numpy() | (within is None)
-    new = NEW.filter(pl.col("kind") == "c")
-    scores = np.maximum(predictions[:, 0] - y, y - predictions[:, -1])[own, None]
-    ends = np.array([fit.predict(new).predictions for fit in fits])[np.repeat(range(3), 160)[own]]
-    rank = int(np.ceil(0.9 * (own.sum() + 1)))
-    interval = validated.predict(new, interval=0.9, within=within).interval
-    assert interval.calibrated
-    assert interval.upper == pytest.approx(np.sort(ends[:, :, -1] + scores, axis=0)[rank - 1], abs=1e-9)
-    assert interval.lower == pytest.approx(np.sort(ends[:, :, 0] - scores, axis=0)[-rank], abs=1e-9)
+    scores = np.maximum(predictions[:, 0] - y, y - predictions[:, -1])
+    saved = max(np.quantile(scores, 0.9, method="inverted_cdf"), 0) / 3
+    margin = np.sort(scores[own])[int(np.ceil(0.9 * (own.sum() + 1))) - 1] - saved
+    found = validated.predict(NEW.filter(kind="c"), interval=0.9, within=within)
+    assert found.interval.calibrated
+    assert found.interval.upper == pytest.approx(found.predictions[:, -1] + margin)
+    assert found.interval.lower == pytest.approx(found.predictions[:, 0] - margin)
 
 
 def test_an_interval_says_what_it_lacks(validated, manual):
