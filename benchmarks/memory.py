@@ -139,9 +139,11 @@ def largest(kind, limits):
 
 def measure(path, fields, limit):
     """Run a job, write its result as a worker does, and print this process's peak in MiB."""
-    result = taubands.run(
-        path, **json.loads(fields), limits=Limits(max_job_memory_bytes=int(limit)), threads=1
-    )
+    limits = Limits(max_job_memory_bytes=int(limit))
+    try:
+        result = taubands.run(path, **json.loads(fields), limits=limits, threads=1)
+    except taubands.LimitError:  # Only the rows could tell.
+        return
     assert not any(group.error for group in result.groups), result.warnings
     result.model_dump_json()
     peak = next(line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line)
@@ -156,7 +158,7 @@ def peak_of(kind, size, limits):
     with tempfile.TemporaryDirectory() as folder:
         table(rows, groups, terms).write_parquet(path := f"{folder}/rows.parquet")
         command = [sys.executable, "-c", CHILD, path, json.dumps(fields), str(limits.max_job_memory_bytes)]
-        return int(subprocess.check_output(command))
+        return int(subprocess.check_output(command) or 0)
 
 
 def main():
@@ -169,7 +171,9 @@ def main():
     def rows():
         for name in options.kinds:
             size = largest(KINDS[name], limits)
-            peaks.append(peak_of(KINDS[name], size, limits) if size else 0)
+            while size and not (peak := peak_of(KINDS[name], size, limits)):
+                size = size * 9 // 10
+            peaks.append(peak if size else 0)
             print(name, size, peaks[-1], file=sys.stderr)
             yield [name, f"{size:,} {KINDS[name].unit}", peaks[-1] or "refused"]
 

@@ -45,9 +45,4 @@ def _places_in_use(job: Job) -> Integers | None:
     """The numbers in the table of the rows that are fitted; None if that is all of them."""
     if job.model.n_obs == job.model.n_rows:
         return None
-    return np.concatenate(
-        [
-            rows.offset + (np.arange(len(rows)) if rows.kept is None else np.flatnonzero(rows.kept))
-            for rows, _ in rows_in_use(job.workspace.scan(), job.model)
-        ]
-    )
+    return np.concatenate([rows.places for rows, _ in rows_in_use(job.workspace.scan(), job.model)])

@@ -20,6 +20,7 @@ from taubands.models.history import refuse_many_lags
 from taubands.models.rounding import ROUNDED_TO, obstacle
 from taubands.models.time_steps import TIME_COLUMN
 from taubands.options.sampling import REPLICATE_COLUMNS
+from taubands.options.validation import TRAINING
 from taubands.spec import Spec
 from taubands.tables.info import ROW_NAMES
 from taubands.wording import quoted
@@ -84,7 +85,7 @@ def _from_formula(
 ) -> tuple[Node, Expansion, dict[str, str]]:
     response, right = parse_formula(formula, limits)
     response, right = schema.named(syntax.ungrouped(response)), schema.named(one_lag_each(right))
-    taken = {ROW_NAMES, *names_read(response), *other_roles}
+    taken = {ROW_NAMES, TRAINING, *names_read(response), *other_roles}
     if schema.is_timed:
         taken.update(with_sources(names_read(response)), lags_among(schema.types))
     expansion = expand_terms(right, [name for name in schema.types if name not in taken], limits)

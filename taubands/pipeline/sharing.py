@@ -70,9 +70,7 @@ def _alike(table: pl.LazyFrame, model: Model, sizes: np.ndarray) -> np.ndarray:
     owners, used = np.repeat(np.arange(len(sizes)), sizes), []
     factors = {variable.expression: list[pl.Series]() for variable in model.variables if variable.levels}
     for rows, _ in rows_in_use(table, model):
-        used.append(
-            owners[rows.offset + (np.arange(len(rows)) if rows.kept is None else np.flatnonzero(rows.kept))]
-        )
+        used.append(owners[rows.places])
         for expression, pieces in factors.items():
             pieces.append(rows.categories(parse_stored(expression)))
     owners = np.concatenate(used)

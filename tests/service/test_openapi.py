@@ -33,13 +33,14 @@ def test_nothing_that_the_snapshot_promises_is_broken(document):
     )
 
 
-def test_the_released_document_differs_only_in_nulls_that_its_jobs_never_get(document):
-    """Instruments and censoring can leave a quantile without an estimate."""
+def test_the_released_document_differs_only_in_forms_that_its_jobs_never_get(document):
+    """Instruments and censoring can leave a quantile without an estimate, and crossed clusters are a list."""
     released = json.loads((Path(__file__).parents[1] / "released/openapi.json").read_text())
-    assert [change.partition("application/json.")[2] for change in breaking_changes(released, document)] == [
-        f"{name}[]: its forms changed"
-        for name in ("coefficients[].estimate", "diagnostics.objective", "diagnostics.crossing_share")
-    ]
+    changed = {change.partition("application/json.")[2] for change in breaking_changes(released, document)}
+    nulls = ("coefficients[].estimate[]", "diagnostics.objective[]", "diagnostics.crossing_share[]")
+    assert {change.removeprefix("items[].") for change in changed} == {
+        f"{name}: its forms changed" for name in (*nulls, "spec.inference.cluster")
+    }
 
 
 def schema(document, name):

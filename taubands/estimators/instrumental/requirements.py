@@ -46,4 +46,5 @@ def requirements(spec: Spec) -> Requirements:
         Kind.INSTRUMENTAL,
         checks=(check,),
         row_bytes=200,
+        value_bytes=12,
     )

@@ -41,6 +41,11 @@ class Rows:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    @property
+    def places(self) -> np.ndarray:
+        """The rows' places in the table, from 0."""
+        return self.offset + (np.arange(len(self)) if self.kept is None else np.flatnonzero(self.kept))
+
     def where(self, mask: np.ndarray, names: Iterable[str] | None = None) -> "Rows":
         """Some of these rows, which keep their numbers in messages."""
         if mask.all():
