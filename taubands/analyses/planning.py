@@ -9,6 +9,7 @@ import polars as pl
 from taubands.analyses.coefficients import requirements as coefficients
 from taubands.analyses.counterfactual import predict as counterfactual_predict
 from taubands.analyses.counterfactual import requirements as counterfactual
+from taubands.analyses.experiment import requirements as experiment
 from taubands.estimators.absorbed.dummies.route import Route
 from taubands.estimators.job import Requirements
 from taubands.estimators.protocol import Adjustment
@@ -55,9 +56,25 @@ COUNTERFACTUAL = AnalysisEntry(
     ),
     counterfactual_predict.adjust,
 )
+EXPERIMENT = AnalysisEntry(
+    experiment.requirements,
+    experiment.curves,
+    "experiment.analysis:ExperimentAnalysis",
+    Capabilities(
+        "`experiment`",
+        "experiment",
+        inference_methods=("score",),
+        effects=False,
+        assumed_model=False,
+        prediction_bands=False,
+    ),
+    experiment.adjust,
+)
 
 
 def analysis_for(spec: Spec) -> AnalysisEntry:
+    if spec.experiment:
+        return EXPERIMENT
     return COUNTERFACTUAL if spec.counterfactual else COEFFICIENTS
 
 

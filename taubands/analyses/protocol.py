@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from taubands.compute.bundles import Arrays
 from taubands.compute.kernels import Floats
@@ -20,11 +20,15 @@ from taubands.solvers.refit import Refits, Resamples
 
 @dataclass(frozen=True)
 class Named:
-    """Curves with their names, and the least-squares values to compare them with."""
+    """Curves with their names, and the least-squares values to compare them with.
+
+    `fields` are further ones of the result's curves, each with a value for every curve.
+    """
 
     names: list[str]
     bands: Bands
     least_squares: Floats | None = None
+    fields: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,11 @@ class Interval:
     upper: Floats
 
 
+def normal_value(level: float) -> float:
+    """The critical value of a two-sided interval."""
+    return float(-ndtri((1 - level) / 2))
+
+
 class Bands:
     """Made by `infer`. Arrays are (J, k), and hold NaN where a standard error is zero or undefined.
 
@@ -70,7 +75,7 @@ class Bands:
         """Two-sided, for a zero coefficient."""
         if self.std_errors is None:
             return None
-        scores = self.coefficients / self.std_errors
+        scores = self._scores(self.std_errors)
         if self._curves.law:
             scores = self._curves.law.normal_scores(scores)
         return np.asarray(2 * ndtr(-np.abs(scores)))
@@ -83,20 +88,31 @@ class Bands:
     @cached_property
     def uniform(self) -> Interval | None:
         """Covers a coefficient's whole curve with probability `level`."""
+        return self._band(None)
+
+    def _band(self, family: Integers | None) -> Interval | None:
+        """With a `family` of curves, every curve gets the critical value that covers all of those at once."""
         if self._deviations is None or self.std_errors is None:
             return None
         if not self._processes.has_draws:
             return self._interval(np.nan, self.std_errors)
         deviation = self._processes.level
         largest, count = deviation.largest(), len(self._deviations)
+        points = deviation.defined.sum(axis=0)
+        if family is not None:
+            largest = largest[family].max(axis=0, keepdims=True)
+            points = points[family].sum(keepdims=True)
         if self._curves.law is None:
             critical = np.quantile(largest, self.level, axis=1)
         else:  # the very draw at which the test of the curve begins to reject
             rank = count - max(math.floor((1 - self.level) * (count + 1) + 1e-9), 1)
-            critical = np.partition(largest, rank, axis=1)[:, rank] * (deviation.defined.sum(axis=0) > 1)
+            critical = np.partition(largest, rank, axis=1)[:, rank] * (points > 1)
         return self._interval(
             np.maximum(critical, self._normal_value), self.std_errors + 0 * self._draw_errors
         )
+
+    def _scores(self, errors: Floats) -> Floats:
+        return self.coefficients / errors
 
     @cached_property
     def _processes(self) -> Processes:
@@ -108,7 +124,7 @@ class Bands:
 
     @property
     def _normal_value(self) -> float:
-        return float(-ndtri((1 - self.level) / 2))
+        return normal_value(self.level)
 
     def _interval(self, critical: Floats | float, errors: Floats) -> Interval:
         law = self._curves.law
@@ -188,9 +204,14 @@ class Tester:
     """For the rest of this package, which tests many curves at once."""
 
     def __init__(self, bands: Bands) -> None:
+        self._bands = bands
         self._processes, curves = bands._processes, bands._curves
         self.slopes = np.flatnonzero([] if curves.slopes is None else curves.slopes)
         self.hypotheses = [name for name in STANDARD if name != "location_scale" or curves.index is not None]
+
+    def joint_band(self, family: Integers) -> Interval | None:
+        """Covers all the curves of a `family` at once. Its limits for other curves mean nothing."""
+        return self._bands._band(family)
 
     def deviation(
         self, hypothesis: str, columns: Sequence[int] | Integers, value: float = 0.0, pair: Sequence[int] = ()

@@ -185,3 +185,11 @@ def _verdicts(
             p_values = np.where(points == 1, least, np.maximum(p_values, least) if name == "ks" else p_values)
         verdicts[name] = [Verdict(*pair) for pair in zip(values.tolist(), p_values.tolist(), strict=True)]
     return verdicts
+
+
+def holm(p_values: Floats) -> Floats:
+    """Holm's adjustment for the tests along the last axis. A NaN stays, and counts as no test."""
+    order = np.argsort(p_values, axis=-1)
+    remaining = np.isfinite(p_values).sum(axis=-1, keepdims=True) - np.arange(p_values.shape[-1])
+    stepped = np.maximum.accumulate(np.take_along_axis(p_values, order, -1) * remaining, axis=-1)
+    return np.take_along_axis(np.minimum(stepped, 1.0), np.argsort(order, axis=-1), -1)

@@ -64,10 +64,10 @@ def influence_variances(influence: Influence, m: int, sampling: Sampling, progre
 
 def influence_covariance(influence: Influence, m: int, sampling: Sampling, progress: Progress) -> Floats:
     """(m, m)."""
-    return _covariances(influence, m, sampling, progress, _banded_gram)
+    return _covariances(influence, m, sampling, progress, banded_gram)
 
 
-def _banded_gram(values: Floats) -> Floats:
+def banded_gram(values: Floats) -> Floats:
     """Rows of one group have no influence on another's estimates, so zeros at either end are skipped."""
     gram = np.zeros((values.shape[1],) * 2)
     first, end = 0, values.shape[1]

@@ -8,7 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from taubands.errors import InputError, TaubandsError
-from taubands.result import Coefficient, ResultDocument, Scalar, Values
+from taubands.result import Coefficient, ResultDocument, Values
 from taubands.wording import quoted, suggestion
 
 if TYPE_CHECKING:
@@ -27,8 +27,10 @@ _TEST_SCHEMA = {
     "second_quantile": pl.Float64,
 }
 _STATISTIC_SCHEMA = {
-    name: pl.String if name in ("name", "term", "scale") else pl.Float64 for name in Scalar.model_fields
+    **dict.fromkeys(("name", "term", "scale"), pl.String),
+    **dict.fromkeys(("estimate", "std_error", "p_value", "lower", "upper"), pl.Float64),
 }
+_EXPERIMENT_SCHEMA = {"metric": pl.String, "arm": pl.String, "adjusted_p_value": pl.Float64}
 _CURVE_COLUMNS = (
     "quantile",
     "estimate",
@@ -73,7 +75,26 @@ def curve_table(curves: Sequence[Coefficient], quantiles: list[float]) -> pl.Dat
         pl.Series(name, [value for lists in per_term for value in lists[place] or [None] * size], pl.Float64)
         for place, name in enumerate(_CURVE_COLUMNS)
     ]
-    return pl.DataFrame([terms, *numbers])
+    return pl.DataFrame([terms, *numbers, *_experiment_columns(curves, size)])
+
+
+def _experiment_columns(curves: Sequence[Coefficient], size: int) -> list[pl.Series]:
+    labels = {name: [getattr(curve, name) for curve in curves] for name in ("metric", "arm", "scale")}
+    numbers = {
+        "adjusted_p_value": [curve.adjusted_p_value for curve in curves],
+        "joint_lower": [curve.joint and curve.joint.lower for curve in curves],
+        "joint_upper": [curve.joint and curve.joint.upper for curve in curves],
+        "detectable": [curve.detectable for curve in curves],
+    }
+    return [
+        pl.Series(name, [label for label in given for _ in range(size)], pl.String)
+        for name, given in labels.items()
+        if any(label is not None for label in given)
+    ] + [
+        pl.Series(name, [value for values in lists for value in values or [None] * size], pl.Float64)
+        for name, lists in numbers.items()
+        if any(lists)
+    ]
 
 
 def _curves(curve: Coefficient, quantiles: list[float]) -> list[Values | list[float] | None]:
@@ -106,7 +127,8 @@ def named_table(document: ResultDocument, table: str | None, apart: Apart) -> pl
             frame = curve_table(document.comparisons, document.quantiles)
             return frame.insert_column(0, pl.Series("panel", panels, pl.String))
         case "statistics":
-            return pl.DataFrame([dict(scalar) for scalar in document.statistics], schema=_STATISTIC_SCHEMA)
+            schema = _STATISTIC_SCHEMA | (_EXPERIMENT_SCHEMA if document.spec.experiment else {})
+            return pl.DataFrame([dict(scalar) for scalar in document.statistics], schema=schema)
     return _added_table(document, table, apart)
 
 

@@ -1,0 +1,1 @@
+"""The readout of a randomised experiment: every metric and arm, at every quantile."""
