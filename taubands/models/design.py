@@ -96,7 +96,10 @@ def _joined(parts: list[Any]) -> Any:
 
 def _row_filter(model: Model, other_columns: list[str]) -> RowFilter:
     expressions = [model.response_expression, *(variable.expression for variable in model.variables)]
-    expressions += [*model.offsets, *(extra.expression for extra in model.extras.values())]
+    expressions += [
+        *model.offsets,
+        *(extra.expression for extra in model.extras.values() if not extra.optional),
+    ]
     sampling = [*model.sampling_columns, model.weights.column if model.weights else None]
     needs = required_values(map(parse_stored, expressions), (name for name in sampling if name is not None))
     subset = None if model.subset is None else parse_stored(model.subset)

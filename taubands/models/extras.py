@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from taubands.errors import InputError, Notice
 from taubands.limits import Limits
@@ -32,6 +32,7 @@ class Extra:
     kind: ExtraKind
     is_limit: bool = False  # Whether the response is censored at it.
     warning: Notice | None = None  # For the result, on how it was understood.
+    optional: bool = False  # Whether a row that lacks it is kept, with NaN or null there.
 
 
 class StoredExtra(BaseModel):
@@ -40,6 +41,7 @@ class StoredExtra(BaseModel):
     pointer: str
     kind: ExtraKind
     columns: dict[str, ColumnType]  # Those that it reads.
+    optional: bool = Field(False, exclude_if=lambda optional: not optional)
 
 
 def quote_column(name: str) -> str:

@@ -136,9 +136,11 @@ class _Survey:
         self.pointers = {node: extra.pointer for extra, node in plan.extras.values() if node not in own}
         self._labels = {node for extra, node in plan.extras.values() if extra.kind == "label"} - own
         self._passes = passes
+        # These are checked when the design is built, in the rows that have them.
+        self._optional = {node for extra, node in plan.extras.values() if extra.optional} - own
 
     def add(self, rows: Rows, nodes: list[Node]) -> None:
-        for node in nodes:
+        for node in (node for node in nodes if node not in self._optional):
             with pointing_to(self.pointers.get(node)):
                 if node in self.levels:
                     self.levels[node].add(rows, self._passes.counts(rows))

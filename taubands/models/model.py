@@ -144,6 +144,7 @@ def learn_model(
                 label=label(node),
                 pointer=extra.pointer,
                 kind=extra.kind,
+                optional=extra.optional,
                 columns=typed(node),
             )
             for role, (extra, node) in plan.extras.items()

@@ -79,8 +79,20 @@ def build_extra(frame: pl.DataFrame, model: Model, role: str) -> np.ndarray | pl
         return extra_values(rows, extra)
 
 
+def _where_present(rows: Rows, node: Node) -> np.ndarray:
+    present = ~rows.lacks(node)
+    if present.all():
+        return np.full(len(rows), rows.numbers(node))
+    values = np.full(len(rows), np.nan)
+    values[present] = rows.where(present).numbers(node)
+    return values
+
+
 def extra_values(rows: Rows, extra: StoredExtra) -> np.ndarray | pl.Series:
     node = parse_stored(extra.expression)
+    if extra.optional:
+        with pointing_to(extra.pointer):
+            return rows.series(node) if extra.kind == "label" else _where_present(rows, node)
     return rows.categories(node) if extra.kind == "label" else np.full(len(rows), rows.numbers(node))
 
 

@@ -143,7 +143,13 @@ def plan_model(
         extras=beside,
         subset=condition,
         needs=required_values(
-            [response, *variables, *offsets, *(node for _, node in beside.values())], sampling
+            [
+                response,
+                *variables,
+                *offsets,
+                *(node for extra, node in beside.values() if not extra.optional),
+            ],
+            sampling,
         ),
         columns=columns,
         pointer="/formula" if spec.response is None else "/covariates",
