@@ -52,6 +52,12 @@ class Coefficient(Record):
     pointwise: Band | None = Field(description="Covers the coefficient at each quantile on its own.")
     uniform: Band | None = Field(description="Covers the whole curve at once. Requirements a bootstrap.")
     least_squares: float | None = Field(description="The least-squares coefficient, for comparison.")
+    metric: str | None = added("In an experiment: the metric.")
+    arm: str | None = added("In an experiment: the arm.")
+    scale: Literal["difference", "relative"] | None = added("In an experiment. `relative` is a fraction.")
+    joint: Band | None = added("In an experiment: covers all its effects at once.")
+    adjusted_p_value: Values | None = added("In an experiment: Holm's, over the metrics and arms.")
+    detectable: Values | None = added("In an experiment: the least effect that it finds with 80% power.")
 
 
 class Comparison(Coefficient):
@@ -73,6 +79,9 @@ class Scalar(Record):
     p_value: float | None = Field(None, description="Two-sided, for a value of zero.")
     lower: float | None = Field(None, description="The lower limit of its interval.")
     upper: float | None = Field(None, description="The upper limit of its interval.")
+    metric: str | None = added("In an experiment: the metric.")
+    arm: str | None = added("In an experiment: the arm.")
+    adjusted_p_value: float | None = added("In an experiment: Holm's, over the metrics and arms.")
 
 
 class Table(Record):

@@ -23,6 +23,7 @@ from taubands.options.base import Probability, added, conflict
 from taubands.options.censoring import Censoring
 from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import MAX_EFFECTS, EffectLike
+from taubands.options.experiment import Experiment, refuse_beside_experiment
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.sampling import ReplicateWeights, TimeLike
@@ -244,6 +245,7 @@ class Spec(Options):
     counterfactual: Counterfactual | None = added(
         "Compare distributions, in place of reporting coefficients."
     )
+    experiment: Experiment | None = added("Compare the arms of an experiment, in place of `formula`.")
     shards: Integer | None = Field(
         None, ge=1, le=4096, description="Row ranges to spread over workers. Null: only as memory requires."
     )
@@ -253,7 +255,7 @@ class Spec(Options):
     @classmethod
     def _default_schemes_of_counterfactuals(cls, given: Any) -> Any:
         """Gaussian draws need only a covariance, and exponential weights keep rare levels in both groups."""
-        if isinstance(given, Mapping) and given.get("counterfactual") is not None:
+        if isinstance(given, Mapping) and (given.get("counterfactual") or given.get("experiment")):
             inference = given.get("inference", {})
             if isinstance(inference, Inference):
                 inference = inference.model_dump(exclude_unset=True)
@@ -266,7 +268,9 @@ class Spec(Options):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         by_lists = self.response is not None or self.covariates is not None
-        if (self.formula is not None) == by_lists:
+        if self.experiment:
+            refuse_beside_experiment(self, Spec.model_fields)
+        elif (self.formula is not None) == by_lists:
             raise conflict("Give either `formula`, or `response` and `covariates`.", "formula")
         if by_lists and (self.response is None or self.covariates is None):
             raise conflict(

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from taubands.report.interface import Result
 
 MODEL, INFERENCE, OUTPUT, RUNNING = "Model", "Inference", "Output", "Running"
+EXPERIMENT = "Experiments"
 QUESTIONS, COMPARING, MODELS = "Further questions", "Counterfactuals", "Fixed effects, instruments, censoring"
 
 
@@ -89,6 +90,12 @@ def fit(
     grid_size: Annotated[Whole, option(COMPARING, "N", "Quantiles that are mixed; 100 by default.")] = None,
     trim: Annotated[float | None, option(COMPARING, "P", "Of those, the share cut from each tail.")] = None,
     logged: Annotated[bool, option(COMPARING, FLAG, "The response holds logs.", "--logged")] = False,
+    arm: Annotated[Text, option(EXPERIMENT, "COLUMN", "Holds the arms. In place of a formula.")] = None,
+    control: Annotated[Text, option(EXPERIMENT, "LEVEL", "The arm to compare the others with.")] = None,
+    metric: Annotated[Texts, option(EXPERIMENT, "METRIC", "A column or an expression. Repeatable.")] = None,
+    adjust_for: Annotated[Texts, option(EXPERIMENT, "COLUMN", "Known beforehand. Repeatable.")] = None,
+    above: Annotated[Texts, option(EXPERIMENT, "METRIC=V1,V2", "For the shares above. Repeatable.")] = None,
+    share: Annotated[Texts, option(EXPERIMENT, "ARM=SHARE", "As planned. Repeatable.")] = None,
     fixed_effects: Annotated[
         bool, option(MODELS, FLAG, "Keep them, as the table fixed_effects.", "--fixed-effects")
     ] = False,
@@ -199,6 +206,16 @@ def fit(
             grid_size=grid_size,
             trim=trim,
             logged=logged or None,
+        ),
+        experiment=given(
+            arm=arm,
+            control=control,
+            metrics=metric,
+            adjust_for=adjust_for,
+            thresholds={
+                name: parse_numbers(text, "--above") for name, text in parse_pairs(above, "--above").items()
+            },
+            shares=parse_pairs(share, "--share"),
         ),
         fixed_effects=given(
             table=fixed_effects or None, jackknife=jackknife or None, time=time if jackknife else None

@@ -30,6 +30,7 @@ from taubands.errors import InputError, TaubandsError
 from taubands.options.censoring import Censoring
 from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import Effect
+from taubands.options.experiment import Experiment
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.sampling import Time
@@ -115,6 +116,7 @@ class Client:
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,
         counterfactual: Counterfactual | Fields | None = None,
+        experiment: Experiment | Fields | None = None,
         shards: int | None = None,
         metadata: Fields | None = None,
         time_limit_seconds: float | None = None,
@@ -236,6 +238,7 @@ class Client:
         instruments: Instruments | Fields | None = None,
         censoring: Censoring | Fields | None = None,
         counterfactual: Counterfactual | Fields | None = None,
+        experiment: Experiment | Fields | None = None,
         shards: int | None = None,
         metadata: Fields | None = None,
         time_limit_seconds: float | None = None,

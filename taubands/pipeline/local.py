@@ -12,6 +12,7 @@ from taubands.limits import Limits
 from taubands.options.censoring import Censoring
 from taubands.options.counterfactual import Counterfactual
 from taubands.options.effects import Effect
+from taubands.options.experiment import Experiment
 from taubands.options.fixed_effects import FixedEffects
 from taubands.options.instruments import Instruments
 from taubands.options.sampling import Time
@@ -67,6 +68,7 @@ def run(
     instruments: Instruments | Fields | None = None,
     censoring: Censoring | Fields | None = None,
     counterfactual: Counterfactual | Fields | None = None,
+    experiment: Experiment | Fields | None = None,
     shards: int | None = None,
     metadata: Fields | None = None,
     read: ReadOptions | Fields | None = None,

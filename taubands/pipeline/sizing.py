@@ -136,7 +136,7 @@ def count_shards(spec: Spec, requirements: Requirements, size: Size, limits: Lim
     if rows / (spec.shards or 1) <= room:
         return spec.shards
     # Only a method or a kind of inference can be changed for one that takes shards.
-    can_shard = requirements.estimator is Kind.PLAIN and not spec.counterfactual
+    can_shard = requirements.estimator is Kind.PLAIN and not (spec.counterfactual or spec.experiment)
     if room <= 0 or (room < _LEAST_SHARD_MEMORY and can_shard):
         advice = smaller_job(spec, limits)
     elif not can_shard or (shards := 4 * math.ceil(rows / room / 4)) > _MOST_SHARDS:

@@ -29,6 +29,7 @@ _ANALYSES: list[dict[str, Any]] = [
     {"formula": "y ~ 1 | x ~ half"},
     {"formula": "pmax(y, -1) ~ x", "censoring": {"side": "left", "limit": -1}},
     {"formula": "y ~ group", "counterfactual": {"kind": "decomposition", "group": "half"}},
+    {"formula": None, "experiment": {"arm": "half", "control": "a", "metrics": ["y"]}},
 ]
 
 

@@ -65,6 +65,7 @@ def _curves(named: Named | None) -> list[Coefficient]:
         "pointwise": limits(bands.pointwise),
         "uniform": limits(bands.uniform),
         "least_squares": [None] * count if named.least_squares is None else with_nulls(named.least_squares),
+        **named.fields,
     }
     return [Coefficient(**{name: values[place] for name, values in fields.items()}) for place in range(count)]
 

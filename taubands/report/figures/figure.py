@@ -103,7 +103,7 @@ def draw_figure(document: ResultDocument, panels: list[Panel], legend_title: str
             if panel.has_own_legend:
                 add_legend(axes, _other_entries(places), fontsize=6.5, labelspacing=0.25, borderaxespad=0.1)
         if (
-            document.effects and not document.coefficients
+            document.effects and not document.coefficients and not document.spec.experiment
         ):  # The effects are then all in the units of the response.
             _share_scale([axes for axes, panel in zip(cells, shown, strict=True) if panel.curve])
         for axes in cells[-grid.columns :]:

@@ -7,6 +7,7 @@ from taubands.report.groups import all_warnings, fitted_groups
 from taubands.report.selection import Selection, Terms, by_panel, group_panels, select
 from taubands.report.writing.estimates import curve_table
 from taubands.report.writing.layout import paragraph, table
+from taubands.report.writing.scorecard import scorecard_rows, scorecard_tables
 from taubands.report.writing.sheets import added_tables, statistics_table
 from taubands.report.writing.text import (
     printable,
@@ -26,6 +27,8 @@ def summarise(document: ResultDocument, quantiles: Sequence[float] | None = None
     body = (
         _group_sections(document, terms, shown) if document.groups else _fit_sections(document, terms, shown)
     )
+    if quantiles is None and not terms and scorecard_rows(document):
+        body = [_prose(document.notes), *scorecard_tables(document), *added_tables(document)[1:]]
     sections = [_heading(document), *body, _warnings(document)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
@@ -106,6 +109,8 @@ def _titled(chosen: Selection) -> list[tuple[str, list[Coefficient]]]:
 
 def model_label(document: ResultDocument) -> str:
     spec = document.spec
+    if spec.experiment:
+        return printable(f"experiment on {', '.join(spec.experiment.metrics)}, by {spec.experiment.arm}")
     formula = spec.formula or f"{spec.response} ~ {' + '.join(spec.covariates or ['1'])}"
     return printable(" ".join(formula.split()))
 
@@ -141,7 +146,7 @@ def _heading(document: ResultDocument) -> list[str]:
         "Groups": document.groups and f"{len(document.groups):,}, by {spec.by}",
         "Group": document.level is not None and f"{spec.by} = {document.level}",
         "Rows": rows,
-        "Quantiles": f"{span}, by the {spec.method} method",
+        "Quantiles": span if spec.experiment else f"{span}, by the {spec.method} method",
         "Inference": inference_label(
             next(iter(fitted_groups(document).values()), document), bool(document.groups)
         ),
