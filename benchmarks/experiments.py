@@ -1,6 +1,6 @@
 """Coverage, false findings, the gain from covariates, and the speed of an experiment's readout.
 
-    python -m benchmarks.experiments coverage|nulls|covariates|speed [samples or events]
+python -m benchmarks.experiments coverage|nulls|covariates|speed [samples or events]
 """
 
 import sys
@@ -19,7 +19,7 @@ LIFT = 0.1  # in the logarithm
 
 
 def events(rng: np.random.Generator, users: int, arms: int) -> tuple[pl.DataFrame, Callable[[], np.ndarray]]:
-    """Users of very unequal activity, and a maker of standard normal values that correlate by 0.3 in a user."""
+    """Users of very unequal activity, and a maker of normal values that correlate by 0.3 in a user."""
     user = np.repeat(np.arange(users), np.ceil(rng.lognormal(1, 1.2, users)).astype(int))
     level = rng.normal(size=users)
     frame = pl.DataFrame({"user": user, "arm": rng.integers(arms, size=users)[user], "before": level[user]})
@@ -55,7 +55,7 @@ def coverage(samples: int = 400) -> None:
     }
     hits: dict[str, list[np.ndarray]] = {}
     for seed in range(samples):
-        frame, normal = events(np.random.default_rng([1, seed]), 4000, 2)
+        frame, normal = events(np.random.default_rng([5, seed]), 4000, 2)
         z, lifts = normal(), LIFT * frame["arm"].to_numpy()
         frame = frame.with_columns(**{name: shape(z, lifts) for name, shape in shapes.items()})
         for job, fields in jobs.items():
@@ -87,7 +87,9 @@ def nulls(samples: int = 300) -> None:
         shown = card.filter(pl.col("adjusted_p_value") <= 0.05)["statistic"]
         outside = ((effects["joint_lower"] > 0) | (effects["joint_upper"] < 0)).any()
         shifts = [t.p_value <= 0.05 for t in result.tests if t.hypothesis == "constant_effect" and t.p_value]
-        found.append([*(name in shown for name in ("any quantile", "p50", "p99", "mean")), outside, np.mean(shifts)])
+        found.append(
+            [*(name in shown for name in ("any quantile", "p50", "p99", "mean")), outside, np.mean(shifts)]
+        )
     names = ("the verdicts", "p50", "p99", "the means", "the joint band", "a test of a constant shift")
     for name, share in zip(names, np.mean(found, axis=0), strict=True):
         print(f"{share:.1%} of {samples} show an effect by {name}")
@@ -100,10 +102,14 @@ def covariates(samples: int = 100) -> None:
         before, useless, noise = rng.normal(size=(3, 4000))
         columns = {"before": before, "useless": useless, "y": 0.8 * before + 0.6 * noise}
         frame = pl.DataFrame(columns | {"arm": rng.integers(2, size=4000)})
-        results = (readout(frame, ["y"], x, quantiles=0.5, inference={}) for x in ([], ["before"], ["useless"]))
+        results = (
+            readout(frame, ["y"], x, quantiles=0.5, inference={}) for x in ([], ["before"], ["useless"])
+        )
         widths.append([result.to_polars()["std_error"][0] for result in results])
     plain, useful, useless = np.mean(widths, axis=0)
-    print(f"The median's interval: {useful / plain - 1:+.1%} at correlation 0.8, {useless / plain - 1:+.1%} at 0")
+    print(
+        f"The median's width: {useful / plain - 1:+.1%} at correlation 0.8, {useless / plain - 1:+.1%} at 0"
+    )
 
 
 def speed(largest: int = 10_000_000) -> None:
@@ -119,9 +125,13 @@ def speed(largest: int = 10_000_000) -> None:
         sorting = time.process_time() - started
         readout(frame, [*metrics], quantiles={"start": 0.01, "stop": 0.99})
         seconds = time.process_time() - started - sorting
-        print(f"{n:,} events: {seconds:.2f} s, against {sorting:.2f} s to sort, or {seconds / sorting:.1f} times")
+        print(
+            f"{n:,} events: {seconds:.2f} s, against {sorting:.2f} s to sort: {seconds / sorting:.1f} times"
+        )
 
 
 if __name__ == "__main__":
-    studies: dict[str, Callable[..., None]] = {each.__name__: each for each in (coverage, nulls, covariates, speed)}
+    studies: dict[str, Callable[..., None]] = {
+        each.__name__: each for each in (coverage, nulls, covariates, speed)
+    }
     studies[sys.argv[1]](*map(int, sys.argv[2:]))

@@ -70,14 +70,7 @@ def panels_of(document: ResultDocument, terms: Terms) -> list[Panel]:
     beside, mark = by_panel(chosen.comparisons), " (effect)" if document.coefficients else ""
     panels = [Panel(curve.term, curve, beside.pop(curve.term, {})) for curve in chosen.coefficients]
     panels += [Panel(curve.term + mark, curve, beside.pop(curve.term, {})) for curve in chosen.effects]
-    panels += [Panel(title, None, curves, has_own_legend=True) for title, curves in beside.items()]
-    if (experiment := document.spec.experiment) and terms is None:  # Each metric's levels, then its effects.
-        panels.sort(key=lambda panel: (experiment.metrics.index(_metric(panel)), panel.curve is not None))
-    return panels
-
-
-def _metric(panel: Panel) -> str:
-    return str((panel.curve or next(iter(panel.others.values()))).metric)
+    return panels + [Panel(title, None, curves, has_own_legend=True) for title, curves in beside.items()]
 
 
 def group_panels(document: ResultDocument, terms: Terms, groups: list[ResultDocument]) -> list[Panel]:

@@ -70,7 +70,8 @@ class ExperimentAnalysis:
         if needed > job.spare_bytes:
             raise LimitError(
                 f"With {arms} arms, this job would pass the limit max_job_memory_bytes by about "
-                f"{(needed - job.spare_bytes) / GIB:.2f} GiB. Ask for fewer metrics, quantiles or replications.",
+                f"{(needed - job.spare_bytes) / GIB:.2f} GiB. Ask for fewer metrics, quantiles or "
+                "replications.",
                 "max_job_memory_bytes",
             )
 
@@ -98,10 +99,11 @@ class ExperimentAnalysis:
             [each.indicators(taus, own) for each, own in zip(of_arm, self._thresholds, strict=True)]
             for of_arm in self._distributions
         ]
-        variation = measure(trial, self._distributions, indicators, covariates, setting)
+        variation = measure(trial, self._distributions, indicators, len(taus), covariates, setting)
         setting.progress.advance(options.replications or 0)
         readout = Readout(trial, self._distributions, variation, taus, self._thresholds, options)
         effects = readout.effects()
+        rows = readout.rows()
         arms, ratio_test, mismatch = check_shares(trial, self._options)
         balance, imbalance = check_balance(trial, covariates)
         warnings = experiment_warnings(trial, effects, readout.statistics, taus, options)
@@ -113,8 +115,8 @@ class ExperimentAnalysis:
             effects,
             readout.levels(),
             [*readout.statistics, ratio_test],
-            [scorecard_sheet(readout.rows(), bool(self._options.adjust_for)), arms, *balance],
-            [*write_notes(self._job.spec, trial.arms[0], readout.findings(), taus, readout.narrowing)],
+            [scorecard_sheet(rows, bool(self._options.adjust_for)), arms, *balance],
+            [*write_notes(self._job.spec, trial.arms[0], readout.findings(), rows, taus, readout.narrowing)],
         )
 
 

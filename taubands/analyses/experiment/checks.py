@@ -35,8 +35,8 @@ def check_shares(trial: Trial, options: Experiment) -> tuple[Sheet, Scalar, list
         ]
         advice = "" if options.shares else " If unequal shares were planned, give them in `shares`."
         message = (
-            f"The arms' shares of the units are not the planned ones (p < {_ALARM}): {listed(found)}. Units may "
-            f"have been lost or misassigned, which would bias every effect.{advice}"
+            f"The arms' shares of the units are not the planned ones (p < {_ALARM}): {listed(found)}. Units "
+            f"may have been lost or misassigned, which would bias every effect.{advice}"
         )
         warnings.append(Notice(code="sample_ratio_mismatch", message=message))
     test = Scalar(name="sample_ratio_chi_squared", term=None, estimate=min(statistic, 1e300), p_value=p_value)
@@ -67,7 +67,8 @@ def check_balance(trial: Trial, covariates: Covariates) -> tuple[list[Sheet], li
     warnings = []
     if uneven := frame.filter(pl.col("adjusted_p_value") < _ALARM)["covariate"].to_list():
         message = (
-            f"The arms differ in {quoted_list(dict.fromkeys(uneven))} by more than chance allows (p < {_ALARM}). "
+            f"The arms differ in {quoted_list(dict.fromkeys(uneven))} by more than chance allows (p < "
+            f"{_ALARM}). "
             "Either the assignment was not random, or the treatment changed what should precede it."
         )
         warnings.append(Notice(code="covariate_imbalance", message=message))

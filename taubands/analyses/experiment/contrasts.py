@@ -2,7 +2,7 @@
 
 An arm's distribution function at its quantile is nearly normal. So the pair of levels that the two arms'
 true quantiles have in the samples lies in an ellipse, and the limits of an effect are its least and greatest
-values over that ellipse. For one arm this is Woodruff's interval. For smooth data it tends to the delta method.
+values over that ellipse. For one arm this is Woodruff's interval. For smooth data it is the delta method.
 """
 
 from dataclasses import dataclass

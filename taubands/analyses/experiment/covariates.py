@@ -2,8 +2,8 @@
 
 Regressing a unit's sum of 1[y <= q] on its covariates, and moving the fit to the mean covariates of all arms,
 is the same for every q and metric as one change of the units' weights. Assignment makes the arms' mean
-covariates agree, so the target stays the same whatever the true relation, and even if the treatment changes how
-many rows a unit has.
+covariates agree, so the target stays the same whatever the true relation, and even if the treatment changes
+how many rows a unit has.
 """
 
 from collections.abc import Iterator
@@ -52,8 +52,8 @@ class Covariates:
 
 def _too_many(name: str, role: str) -> LimitError:
     message = (
-        f"With {quoted(name)}, the covariates come to more than {MAX_COVARIATES} columns, one for each level of "
-        "a factor. Merge levels, or adjust for less."
+        f"With {quoted(name)}, the covariates come to more than {MAX_COVARIATES} columns, one for each level "
+        "of a factor. Merge levels, or adjust for less."
     )
     return LimitError(message, "too_many_covariates", role)
 
@@ -105,8 +105,8 @@ def read_covariates(design: Design, model: Model, options: Experiment, trial: Tr
         constant += [name] * (len(columns) == before)
     if (least := trial.unit_counts.min()) < _UNITS_PER_COLUMN * len(columns):
         raise InputError(
-            f"The smallest arm has {least:,.0f} units, and adjusting for {counted(len(columns), 'column')} needs "
-            f"{_UNITS_PER_COLUMN * len(columns):,}. Adjust for less.",
+            f"The smallest arm has {least:,.0f} units, and adjusting for {counted(len(columns), 'column')} "
+            f"needs {_UNITS_PER_COLUMN * len(columns):,}. Adjust for less.",
             "too_few_units",
             "/experiment/adjust_for",
         )
@@ -126,8 +126,8 @@ def _warnings(varying: list[str], constant: list[str]) -> Iterator[Notice]:
     if varying:
         yield Notice(
             code="covariate_varies_in_unit",
-            message=f"The rows of one unit differ in {quoted_list(varying)}, so each unit's mean was used. If "
-            "the treatment can change that mean, the adjusted effects are biased.",
+            message=f"The rows of one unit differ in {quoted_list(varying)}, so each unit's mean was used. "
+            "If the treatment can change that mean, the adjusted effects are biased.",
         )
     if constant:
         message = f"All units are alike in {quoted_list(constant)}, so that adjusts nothing."

@@ -6,6 +6,8 @@ import numpy as np
 
 from taubands.compute.kernels import Floats, Integers
 
+_LEAST_PILE = 10  # equal values at an end, for it to count as a floor or a ceiling
+
 
 @dataclass(frozen=True)
 class Indicators:
@@ -23,7 +25,7 @@ class Indicators:
 
 
 class Distribution:
-    """`y` is NaN where missing. `factors` adjust the `weights`, and `step` spreads each pile over its width."""
+    """`y` is NaN where missing. `factors` adjust the `weights`, and `step` is the width of each pile."""
 
     def __init__(self, y: Floats, weights: Floats | None, factors: Floats | None, step: float | None) -> None:
         self._step = step
@@ -80,8 +82,14 @@ class Distribution:
         return values + self._step * (np.clip((levels - start) / np.maximum(end - start, 1e-300), 0, 1) - 0.5)
 
     def bounds(self, levels: Floats) -> Floats:
-        """As `quantiles`, but infinite outside 0 to 1, where the sample sets no bound."""
-        return np.where(levels <= 0, -np.inf, np.where(levels > 1, np.inf, self.quantiles(levels)))
+        """As `quantiles`, but infinite outside 0 to 1, unless a pile shows where the values end."""
+        found, values = self.quantiles(levels), self.values
+        pile = min(_LEAST_PILE, len(values))
+        if values[0] < values[pile - 1]:
+            found[levels <= 0] = -np.inf
+        if values[-pile] < values[-1]:
+            found[levels > 1] = np.inf
+        return found
 
     def indicators(self, taus: Floats, thresholds: Floats) -> Indicators:
         """One for each quantile, and then one for each threshold."""

@@ -12,7 +12,7 @@ from taubands.estimators.protocol import Sheet
 from taubands.inference.bands import Interval
 from taubands.solvers.warnings import name_quantiles
 from taubands.spec import Spec
-from taubands.wording import counted, quoted, quoted_list
+from taubands.wording import counted, listed, quoted, quoted_list
 
 WHOLE_CURVE = "any quantile"
 _HEADLINES, _MOST_HEADLINES = (0.5, 0.9, 0.95, 0.99, 0.999), 6
@@ -59,8 +59,30 @@ def _where(band: Interval, taus: Floats) -> str:
     return ", and ".join(f"{way} at {name_quantiles(taus[at])}" for way, at in moves.items() if at.any())
 
 
+def _single_rows(rows: list[dict[str, Any]], shown: list[Finding], size: float) -> Iterator[str]:
+    """The starred rows of comparisons whose whole curve shows nothing."""
+    known = {(each.metric, each.arm) for each in shown}
+    found = [
+        f"the {row['statistic']} of {quoted(row['metric'])} in {quoted(row['arm'])}"
+        for row in rows
+        if (row["metric"], row["arm"]) not in known
+        and row["adjusted_p_value"] is not None
+        and row["adjusted_p_value"] <= size
+    ]
+    if found:
+        yield (
+            f"Narrower tests find a difference in {listed(found)}. Rely on such a test only if you chose its "
+            "statistic beforehand."
+        )
+
+
 def write_notes(
-    spec: Spec, control: str, findings: list[Finding], taus: Floats, narrowing: Floats
+    spec: Spec,
+    control: str,
+    findings: list[Finding],
+    rows: list[dict[str, Any]],
+    taus: Floats,
+    narrowing: Floats,
 ) -> Iterator[str]:
     """`narrowing` has the share by which the adjustment cut each effect's error."""
     assert spec.experiment is not None
@@ -73,16 +95,17 @@ def write_notes(
             f"(adjusted p-value {each.adjusted_p_value:.2g})."
         )
     if not shown:
-        yield f"There is no evidence that any arm differs from {quoted(control)} at any quantile of any metric."
+        yield f"There is no evidence that an arm differs from {quoted(control)} at any quantile of a metric."
     elif rest := len(findings) - len(shown):
         yield f"In {counted(rest, 'other comparison')}, there is no evidence of a difference at any quantile."
     if len(findings) > 1:
         yield (
-            f"These verdicts allow for all {len(findings)} comparisons of a metric and an arm, by Holm's method, "
-            f"at the {100 * size:.6g}% level."
+            f"These verdicts allow for all {len(findings)} comparisons of a metric and an arm, by Holm's "
+            f"method, at the {100 * size:.6g}% level."
             + " They do not allow for the number of segments."
             * bool(spec.by)
         )
+    yield from _single_rows(rows, shown, size)
     if spec.experiment.adjust_for and np.isfinite(narrowing).any():
         typical = float(np.nanmedian(narrowing))
         yield (

@@ -1,4 +1,4 @@
-"""An experiment's rows, in order of arm and then of unit, with the refusal of those that make no experiment."""
+"""An experiment's rows, in order of arm and then of unit, with the refusal of unusable ones."""
 
 from dataclasses import dataclass
 
@@ -71,8 +71,8 @@ def _refuse_outcomes_as_covariates(model: Model, options: Experiment) -> None:
             # A change from a baseline may be adjusted for that baseline.
             if model.extras[own].columns.keys() <= read:
                 raise InputError(
-                    f"The covariate {quoted(name)} is made of the metric {quoted(metric)}, so adjusting for it "
-                    "would remove the effect. Use values from before the experiment.",
+                    f"The covariate {quoted(name)} is made of the metric {quoted(metric)}, so adjusting for "
+                    "it would remove the effect. Use values from before the experiment.",
                     "covariate_is_metric",
                     role,
                 )
@@ -94,8 +94,8 @@ def _arms_of_units(
         first, second = sorted([levels[codes[row]], levels[of_units[sampling.units[row]]]])
         raise InputError(
             f"The unit {quoted(unit)} of {quoted(model.cluster)} is in both the arms {quoted(first)} and "
-            f"{quoted(second)}. {counted(len(np.unique(sampling.units[split])), 'unit')} in all had more than "
-            "one arm. Correct the assignment, or leave such units out with `subset`.",
+            f"{quoted(second)}. {counted(len(np.unique(sampling.units[split])), 'unit')} in all had more "
+            "than one arm. Correct the assignment, or leave such units out with `subset`.",
             "unit_in_two_arms",
             "/inference/cluster",
         )
@@ -125,7 +125,8 @@ def lay_out(design: Design, model: Model, options: Experiment, sampling: Samplin
             sizes[place, arm] = weights[rows] @ present[rows] if sampling.frequency else present[rows].sum()
             if (count := int(seen[trial.units_of(arm)].sum())) < LEAST_UNITS:
                 raise InputError(
-                    f"The arm {quoted(name)} has {counted(count, 'unit')} with a value of {quoted(metric)}, and "
+                    f"The arm {quoted(name)} has {counted(count, 'unit')} with a value of {quoted(metric)}, "
+                    "and "
                     f"needs at least {LEAST_UNITS}. Leave that arm out with `subset`, or drop the metric.",
                     "too_few_units",
                     role,

@@ -12,7 +12,7 @@ import numpy as np
 from taubands.analyses.experiment.covariates import Covariates
 from taubands.analyses.experiment.distribution import Distribution, Indicators
 from taubands.analyses.experiment.trial import Trial
-from taubands.compute.kernels import Floats, Integers, kernel
+from taubands.compute.kernels import Floats, Integers, Mask, kernel
 from taubands.inference.influence import banded_gram
 from taubands.inference.multipliers import gaussian_draws, independent_multipliers
 from taubands.inference.sampling.units import UnitScores, add_by_unit, gram
@@ -51,9 +51,9 @@ def _sum_influence(
 ) -> None:
     """Each unit's sums of the centred indicators and then of the centred y, in `out` from column `first`.
 
-    `cuts` are sorted, and padded with infinity to a power of two. `places` (2, m) say which of them bound each
-    indicator, and `terms` (3, m) multiply the sums up to those two and the unit's weight. `mean` has the centre
-    of y and its multiplier.
+    `cuts` are sorted, and padded with infinity to a power of two. `places` (2, m) say which of them bound
+    each indicator, and `terms` (3, m) multiply the sums up to those two and the unit's weight. `mean` has the
+    centre of y and its multiplier.
     """
     used, m = places.max() + 1, places.shape[1]
     sums = np.zeros(used + 1)
@@ -82,13 +82,15 @@ def _sum_influence(
 
 @kernel
 def _add_powers(scores: Floats, counts: Floats, powers: Floats) -> None:
-    """Add the sums of squares and of fourth powers (2, m), for units that each stand for `counts` of them."""
-    second, fourth = powers[0], powers[1]
+    """Add the sums of the powers 2, 3 and 4 (3, m), for units that each stand for `counts` of them."""
+    second, third, fourth = powers[0], powers[1], powers[2]
     for unit in range(len(scores)):
         row, share = scores[unit], 1 / counts[unit]
+        root = np.sqrt(share)
         for j in range(len(row)):
             square = row[j] * row[j]
             second[j] += square
+            third[j] += square * row[j] * root
             fourth[j] += square * square * share
 
 
@@ -122,7 +124,7 @@ class _Sums:
         self._factors = trial.weights if sampling.clustered else sampling.row_factors[trial.order]
         self.p = sum(len(cell.scales) for cell in cells[0])
         self.width = self.p + len(covariates.names)
-        self.powers = np.zeros((len(cells), 2, self.width))
+        self.powers = np.zeros((len(cells), 3, self.width))
         self.moments = np.zeros((len(cells), len(covariates.names), self.p))  # of the regressions
 
     def blocks(self, arm: int) -> Iterator[UnitScores]:
@@ -164,7 +166,7 @@ class _Sums:
         return gram(pools), exact
 
     def of_all_arms(self) -> Floats:
-        """The covariance of every arm's scores together, for a design in which the arms are not independent."""
+        """The covariance of every arm's scores together, for a design that ties the arms to each other."""
 
         def blocks() -> Iterator[UnitScores]:
             for arm in range(len(self._cells)):
@@ -207,10 +209,22 @@ def _standardised(paired: Floats) -> tuple[Floats, Floats]:
     return errors, np.clip(paired[0] / np.where(products > 0, products, np.inf), -1, 1)
 
 
+def _degrees(powers: Floats, counts: Floats, is_quantile: Mask) -> Floats:
+    """Satterthwaite's count for each sum of squares: few, if a handful of units carry the variance.
+
+    At a quantile the share below is fixed, so the noise that goes with the sum itself does not count.
+    """
+    second, third, fourth = powers.transpose(1, 0, 2)
+    second = np.where(second > 0, second, np.inf)
+    noise = fourth / second**2 - is_quantile * third**2 / second**3 - 1 / counts
+    return np.asarray(2 / np.maximum(noise, 1e-12))
+
+
 def measure(
     trial: Trial,
     distributions: list[list[Distribution]],
     indicators: list[list[Indicators]],
+    n_quantiles: int,
     covariates: Covariates,
     setting: Setting,
 ) -> Variation:
@@ -236,10 +250,8 @@ def measure(
     if setting.options.corrected:
         plain_errors *= np.sqrt(counts / (counts - 1))
         scales = scales * np.sqrt(counts / (counts - 1 - k))
-    # Satterthwaite's count for a sum of squares: few, if a handful of units carry the variance.
-    second, fourth = sums.powers[:, 0, :p], sums.powers[:, 1, :p]
-    noise = fourth / np.where(second > 0, second**2, np.inf) - 1 / counts
-    df = np.minimum(2 / np.maximum(noise, 1e-12), counts - 1 - k)
+    is_quantile = np.concatenate([np.arange(len(cell.scales)) < n_quantiles for cell in cells[0]])
+    df = np.minimum(_degrees(sums.powers[..., :p], counts, is_quantile), counts - 1 - k)
     return Variation(
         errors * scales, plain_errors, correlations, plain_correlations, df, draws * scales[..., None]
     )

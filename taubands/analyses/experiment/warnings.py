@@ -37,8 +37,8 @@ def experiment_warnings(
     needed = math.ceil(len(effects.names) / (1 - options.level) - 1e-6)
     if len(effects.names) > 2 and (options.replications or 0) < needed:
         message = (
-            f"With {len(effects.names) // 2} comparisons, {options.replications:,} replications leave the adjusted "
-            f"tests of whole curves little or no power. Use at least {needed:,}."
+            f"With {len(effects.names) // 2} comparisons, {options.replications:,} replications leave the "
+            f"adjusted tests of whole curves little or no power. Use at least {needed:,}."
         )
         yield Notice(code="few_replications", message=message)
 

@@ -9,7 +9,7 @@ from taubands.result import ResultDocument
 
 
 def scorecard_rows(document: ResultDocument) -> dict[str, dict[str, list[dict[str, Any]]]]:
-    """By metric and then by arm. Empty if there is no scorecard, or it is too large to travel in the result."""
+    """By metric and then by arm. Empty if there is no scorecard, or it is too large to be inline."""
     columns = next((each.columns for each in document.tables if each.name == "scorecard"), None) or {}
     found: dict[str, dict[str, list[dict[str, Any]]]] = {}
     for values in zip(*columns.values(), strict=True):
