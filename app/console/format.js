@@ -32,6 +32,7 @@ export function asTerm(name) {
 }
 
 export function formulaOf(spec) {
+  if (spec.experiment) return `Experiment on ${spec.experiment.metrics.join(", ")}, by ${spec.experiment.arm}`;
   return spec.formula ?? `${asTerm(spec.response)} ~ ${spec.covariates.map(asTerm).join(" + ") || 1}`;
 }
 

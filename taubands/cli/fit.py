@@ -213,9 +213,10 @@ def fit(
             metrics=metric,
             adjust_for=adjust_for,
             thresholds={
-                name: parse_numbers(text, "--above") for name, text in parse_pairs(above, "--above").items()
+                name: parse_numbers(text, "--above")
+                for name, text in parse_pairs(above, "--above", last=True).items()
             },
-            shares=parse_pairs(share, "--share"),
+            shares=parse_pairs(share, "--share", last=True),
         ),
         fixed_effects=given(
             table=fixed_effects or None, jackknife=jackknife or None, time=time if jackknife else None

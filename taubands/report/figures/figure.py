@@ -101,15 +101,15 @@ def draw_figure(document: ResultDocument, panels: list[Panel], legend_title: str
             places = _places(panel.others, len(shared)) if panel.has_own_legend else shared
             draw_panel(axes, np.array(document.quantiles), panel, places)
             if panel.has_own_legend:
-                add_legend(axes, _other_entries(places), fontsize=6.5, labelspacing=0.25, borderaxespad=0.1)
+                add_legend(axes, other_entries(places), fontsize=6.5, labelspacing=0.25, borderaxespad=0.1)
         if (
             document.effects and not document.coefficients and not document.spec.experiment
         ):  # The effects are then all in the units of the response.
             _share_scale([axes for axes, panel in zip(cells, shown, strict=True) if panel.curve])
         for axes in cells[-grid.columns :]:
             axes.set_xlabel("Quantile", fontsize=8, color=INK, labelpad=3)
-        entries = _legend_entries(shown, document.spec.inference.level)
-        entries = _other_entries(shared) + entries if document.groups else entries + _other_entries(shared)
+        entries = legend_entries(shown, document.spec.inference.level)
+        entries = other_entries(shared) + entries if document.groups else entries + other_entries(shared)
         legend_rows = _place_legend(
             figure, entries, grid, note, shortened(printable(legend_title), _LABEL_WIDTH)
         )
@@ -188,7 +188,7 @@ def _font_families() -> list[str]:
     return ["sans-serif", *(name for name in _WIDE_FONTS if name in installed)]
 
 
-def _legend_entries(panels: list[Panel], level: float) -> Entries:
+def legend_entries(panels: list[Panel], level: float) -> Entries:
     """Only what was drawn."""
     shown = [panel.curve for panel in panels if panel.curve]
     entries: Entries = [("Estimate", _sample_line(ESTIMATE))] if shown else []
@@ -203,7 +203,7 @@ def _legend_entries(panels: list[Panel], level: float) -> Entries:
     return entries
 
 
-def _other_entries(places: dict[str, int]) -> Entries:
+def other_entries(places: dict[str, int]) -> Entries:
     return [
         (shortened(printable(label), _LABEL_WIDTH), _sample_line(other_style(place)))
         for label, place in places.items()

@@ -28,7 +28,10 @@ def plot_format(name: str) -> PlotFormat:
 def result_figure(document: ResultDocument, terms: Terms, groups: Sequence[object] | None) -> "ResultFigure":
     """A panel per term. Several `groups` are overlaid, and one is drawn in full."""
     from taubands.report.figures.figure import draw_figure
+    from taubands.report.figures.scorecard import draw_scorecard
 
+    if document.spec.experiment and not (terms or groups or document.groups):
+        return draw_scorecard(document)
     if not groups and not document.groups:
         return draw_figure(document, panels_of(document, terms))
     fitted = fitted_groups(document)
