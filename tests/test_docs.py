@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 MANUAL = "tutorial python cli from-r-and-stata questions predictions inference methods scaling formulas"
-ANALYSES = "counterfactuals fixed-effects instruments censoring"
+ANALYSES = "counterfactuals experiments fixed-effects instruments censoring"
 PAGES = ["README.md", *(f"docs/{name}.md" for name in f"{MANUAL} {ANALYSES}".split())]
 OPENINGS = ["docs/api.md", "docs/data.md"]  # Their further examples need the reader's own files.
 EXAMPLE = re.compile(

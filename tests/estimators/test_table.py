@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import taubands
-from taubands.analyses.planning import COUNTERFACTUAL
+from taubands.analyses.planning import COUNTERFACTUAL, EXPERIMENT
 from taubands.estimators.job import Kind
 from taubands.estimators.table import ESTIMATORS
 from tests.inference.test_conformance import CENSORED, TABLE
@@ -17,6 +17,7 @@ COLUMNS = {
     "Instruments": (ESTIMATORS[Kind.INSTRUMENTAL].capabilities, {"formula": "y ~ 1 | x ~ z"}),
     "Censoring": (ESTIMATORS[Kind.CENSORED].capabilities, {"formula": "seen ~ x", **CENSORED}),
     "Counterfactual": (COUNTERFACTUAL.capabilities, {"formula": "y ~ x", **POLICY}),
+    "Experiment": (EXPERIMENT.capabilities, {"experiment": {"arm": "g", "control": "a", "metrics": ["y"]}}),
 }
 ROWS = {
     "A `method` other than `exact`": (lambda can: "onestep" in can.methods, {"method": "onestep"}),
