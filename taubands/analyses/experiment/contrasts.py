@@ -98,10 +98,11 @@ class Contrast:
         # On a pile in both arms, the test turns on the two shares alike.
         on_piles = (arm.slopes == 0) & (control.slopes == 0)
         slopes = [np.where(on_piles, 1.0, side.slopes) for side in (arm, control)]
-        self.pivots = slopes[1][:, None] * control.draws - slopes[0][:, None] * arm.draws
+        draws = slopes[1][:, None] * control.draws - slopes[0][:, None] * arm.draws
+        self.pivots = draws / (slopes[0] + slopes[1])[:, None]
         self.df = welch(slopes[0] * arm.errors, slopes[1] * control.errors, arm.df, control.df)
         self.estimates = arm.estimates - control.estimates
-        self.deviations = self.pivots * ~on_piles[:, None]
+        self.deviations = draws * ~on_piles[:, None]
         self._known = np.ones(len(arm.taus), bool)
         if is_relative:
             ends = control.distribution.quantiles(

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from taubands.analyses.experiment.requirements import covariate_roles
-from taubands.analyses.experiment.trial import Trial
+from taubands.analyses.experiment.trial import Trial, metric_as_covariate
 from taubands.compute.kernels import Floats
 from taubands.errors import InputError, LimitError, Notice
 from taubands.models.design import Design
@@ -73,10 +73,16 @@ def _columns(values: pl.Series, name: str, is_factor: bool, role: str) -> Iterat
     else:
         numbers = as_floats(values)
         if not np.isfinite(centre := numbers[~missing].mean()):
-            raise InputError(f"The covariate {quoted(name)} has infinite values.", "not_finite", role)
+            raise InputError(f"The values of {quoted(name)} overflow. Rescale them.", "overflow", role)
         yield name, np.where(missing, centre, numbers)
     if missing.any():
         yield f"is.na({name})", missing.astype(np.float64)
+
+
+def _refuse_copy(values: Floats, name: str, role: str, trial: Trial) -> None:
+    for metric, own in zip(trial.metrics, trial.values, strict=True):
+        if ((own == values) | np.isnan(own)).all() and np.ptp(values):
+            raise metric_as_covariate(name, metric, role)
 
 
 def read_covariates(design: Design, model: Model, options: Experiment, trial: Trial) -> Covariates:
@@ -91,6 +97,7 @@ def read_covariates(design: Design, model: Model, options: Experiment, trial: Tr
         before = len(columns)
         for label, values in _columns(pl.Series(design.extras[role]), name, is_factor, role):
             values = values[trial.order]
+            _refuse_copy(values, name, role, trial)
             of_units = values[firsts]
             if (np.repeat(of_units, lengths) != values).any():
                 varying.append(name)

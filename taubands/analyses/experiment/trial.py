@@ -61,6 +61,15 @@ def _order_rows(units: Integers, next_places: Integers) -> Integers:
     return order
 
 
+def metric_as_covariate(name: str, metric: str, pointer: str) -> InputError:
+    return InputError(
+        f"The covariate {quoted(name)} is made of the metric {quoted(metric)}, so adjusting for it would "
+        "remove the effect. Use values from before the experiment.",
+        "covariate_is_metric",
+        pointer,
+    )
+
+
 def _refuse_outcomes_as_covariates(model: Model, options: Experiment) -> None:
     for role, name in covariate_roles(options).items():
         read = model.extras[role].columns.keys()
@@ -70,12 +79,7 @@ def _refuse_outcomes_as_covariates(model: Model, options: Experiment) -> None:
         for own, metric in metric_roles(options).items():
             # A change from a baseline may be adjusted for that baseline.
             if model.extras[own].columns.keys() <= read:
-                raise InputError(
-                    f"The covariate {quoted(name)} is made of the metric {quoted(metric)}, so adjusting for "
-                    "it would remove the effect. Use values from before the experiment.",
-                    "covariate_is_metric",
-                    role,
-                )
+                raise metric_as_covariate(name, metric, role)
 
 
 def _arms_of_units(

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
+from taubands.report.groups import fitted_groups
 from taubands.report.writing.layout import paragraph, table
+from taubands.report.writing.sheets import added_tables
 from taubands.report.writing.text import MISSING, number_format, p_label, percent, printable
 from taubands.result import ResultDocument
+
+_MOST_SEGMENTS = 12
 
 
 def scorecard_rows(document: ResultDocument) -> dict[str, dict[str, list[dict[str, Any]]]]:
@@ -33,7 +37,7 @@ def _cells(row: dict[str, Any], size: float) -> list[str]:
     return [*map(show, values), " to ".join(map(show, ends)), relative, *tests]
 
 
-def scorecard_tables(document: ResultDocument) -> Iterator[list[str]]:
+def _tables(document: ResultDocument) -> Iterator[list[str]]:
     level = document.spec.inference.level
     size = round(1 - level, 12)
     headings = ["Control", "Arm", "Difference", f"{percent(level)} interval", "Relative", "p-value", "Holm "]
@@ -44,3 +48,23 @@ def scorecard_tables(document: ResultDocument) -> Iterator[list[str]]:
             rows += [[f"  {row['statistic']}", *_cells(row, size)] for row in own]
         title = f"Scorecard of {printable(metric)}, * where the adjusted test rejects at {percent(size)}"
         yield [*paragraph(title), *table(rows)]
+
+
+def scorecard_sections(document: ResultDocument) -> list[list[str]]:
+    """The verdicts, scorecard and checks of an experiment or of its segments. Empty if there are none."""
+    if not document.spec.experiment:
+        return []
+    readouts = list(fitted_groups(document).values()) or [document]
+    shown = readouts[:_MOST_SEGMENTS]
+    if not all(map(scorecard_rows, shown)):
+        return []
+    sections = []
+    for each in shown:
+        segment = [f"Segment {document.spec.by} = {each.level}, of {each.n_obs:,} rows"] * bool(
+            document.groups
+        )
+        prose = [line for note in segment + each.notes for line in paragraph(printable(note), hanging="")]
+        sections += [prose, *_tables(each), *added_tables(each)[1:]]
+    if len(shown) < len(readouts):
+        sections.append([f"These are the first {len(shown)} of {len(readouts):,} segments."])
+    return sections

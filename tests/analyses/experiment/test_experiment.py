@@ -144,9 +144,26 @@ def test_sampling_weights_give_numpys_weighted_quantiles():
     assert found.estimate == pytest.approx(expected)
 
 
-def test_strata_of_one_arm_each_leave_the_errors(result):
-    found = run(inference={"cluster": "user", "strata": "variant"})
-    assert found.effects[0].std_error == pytest.approx(result.effects[0].std_error, rel=0.03)
+def test_strata_narrow_each_arm_but_not_a_difference_that_they_cancel_in(result):
+    found = run(
+        EVENTS.with_columns(high=pl.col("before") > 0), inference={"cluster": "user", "strata": "high"}
+    )
+    assert statistic(found, "mean").std_error < 0.95 * statistic(result, "mean").std_error
+    errors = [statistic(each, "mean_difference").std_error for each in (found, result)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.02)
+    assert found.effects[0].std_error == pytest.approx(result.effects[0].std_error, rel=0.07)
+
+
+def test_the_units_of_a_metric_change_no_test():
+    found = run(options={"metrics": ["y * 1e200"]})
+    assert [test.p_value for test in found.tests[:8]] == pytest.approx(
+        [test.p_value for test in run().tests[:8]], abs=0.002
+    )
+
+
+def test_a_copy_of_the_metric_is_no_covariate():
+    table = EVENTS.with_columns(copy="y")
+    assert refusal(run, table, {"adjust_for": ["copy"]}).code == "covariate_is_metric"
 
 
 def test_the_adjusted_mean_is_that_of_least_squares_with_interactions():
@@ -188,7 +205,7 @@ def test_the_default_quantiles_follow_the_rows():
 def test_segments_are_jobs_of_their_own():
     found = run(by="region")
     assert found.group(1).effects == run(subset="region == 1").effects
-    assert "y: A vs B" in found.summary()
+    assert found.summary().count("Scorecard of y") == 2
     assert found.to_polars("scorecard")["group"].unique().len() == 2
 
 
