@@ -7,7 +7,7 @@ from taubands.report.groups import all_warnings, fitted_groups
 from taubands.report.selection import Selection, Terms, by_panel, group_panels, select
 from taubands.report.writing.estimates import curve_table
 from taubands.report.writing.layout import paragraph, table
-from taubands.report.writing.scorecard import scorecard_rows, scorecard_tables
+from taubands.report.writing.scorecard import scorecard_sections
 from taubands.report.writing.sheets import added_tables, statistics_table
 from taubands.report.writing.text import (
     printable,
@@ -27,8 +27,8 @@ def summarise(document: ResultDocument, quantiles: Sequence[float] | None = None
     body = (
         _group_sections(document, terms, shown) if document.groups else _fit_sections(document, terms, shown)
     )
-    if quantiles is None and not terms and scorecard_rows(document):
-        body = [_prose(document.notes), *scorecard_tables(document), *added_tables(document)[1:]]
+    if quantiles is None and not terms:
+        body = scorecard_sections(document) or body
     sections = [_heading(document), *body, _warnings(document)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
