@@ -80,7 +80,7 @@ def curve_table(curves: Sequence[Coefficient], quantiles: list[float]) -> pl.Dat
 
 def _experiment_columns(curves: Sequence[Coefficient], size: int) -> list[pl.Series]:
     labels = {name: [getattr(curve, name) for curve in curves] for name in ("metric", "arm", "scale")}
-    numbers = {
+    numbers: dict[str, list[Any]] = {
         "adjusted_p_value": [curve.adjusted_p_value for curve in curves],
         "joint_lower": [curve.joint and curve.joint.lower for curve in curves],
         "joint_upper": [curve.joint and curve.joint.upper for curve in curves],

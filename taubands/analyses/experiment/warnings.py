@@ -60,7 +60,7 @@ def _null_effects(effects: Named, statistics: list[Scalar], taus: Floats) -> Ite
     band = effects.bands.uniform
     assert band is not None
     if (unbounded := (np.isinf(band.lower) | np.isinf(band.upper))[:, ::2]).any():
-        names = dict.fromkeys(metrics[2 * c] for c in np.flatnonzero(unbounded.any(axis=0)))
+        names = dict.fromkeys(metrics[2 * c] for c in np.flatnonzero(unbounded.any(axis=0)).tolist())
         yield Notice(
             code="unbounded_limits",
             message=f"At {name_quantiles(taus[unbounded.any(axis=1)])}, too few units lie in the tail of "
