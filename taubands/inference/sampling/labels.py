@@ -36,7 +36,7 @@ def _number_labels(labels: Any, name: str, pointer: str, n: int, used: Any) -> t
         )
     is_numbered = values.dtype == np.int64 and used is None and n and 0 <= values.min() <= values.max() < n
     if is_numbered and (sizes := np.bincount(values)).all():
-        return values, np.arange(len(sizes))
+        return values.copy(), np.arange(len(sizes))
     try:
         distinct, places = np.unique(values if used is None else values[used], return_inverse=True)
     except TypeError:
