@@ -83,6 +83,8 @@ def kernels_compiled_after_warming():
     rows, grid = np.arange(20_000), {"quantiles": np.arange(35, 66) / 100}
     frame, formula = as_frame(*births(20_000), w=1 + rows % 3, g=rows % 40)
     for options in (
+        {"subset": "g == 0"},
+        {"time": "g"},
         {"shards": 2, "inference": {"method": "kernel", "cluster": "g"}},
         {"shards": 2, "method": "onestep", "weights": {"column": "w", "kind": "frequency"}},
         {"inference": {"method": "bootstrap", "replications": 30, "strata": "g"}},

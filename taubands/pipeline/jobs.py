@@ -58,7 +58,7 @@ def finish(job: Job, driver: Driver, refits: Refits | None = None) -> Finished:
     result.warnings = with_rounding_advice(result.warnings, table, job.model, job.spec)
     result.encoding |= Reading.of(job.workspace.info, table.collect_schema(), job.model).for_storage()
     is_fold = isinstance(job.workspace, InProcess) and job.workspace.only_predicts
-    if job.spec.counterfactual is None and not is_fold:  # A counterfactual makes no predictions.
+    if findings.coefficients and not is_fold:  # Only coefficients make predictions.
         result.encoding[RANGES] = fitted_ranges(table, findings.model)
         result.warnings += [] if job.model.counts_rows else too_many_terms(result)
     job.begin("end")

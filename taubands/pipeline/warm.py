@@ -21,6 +21,7 @@ from taubands.tables.ingest import load_table
 _ROWS = 1500  # enough to take the paths of a large sample
 _JOBS: list[dict[str, Any]] = [
     {"inference": {"replications": 8}},
+    {"subset": "group < 2", "inference": {"replications": 8}},
     {"inference": {"replications": 8, "cluster": "group"}},
     {"method": "onestep", "inference": {"method": "bootstrap", "replications": 2}},
     {"method": "interior_point", "inference": {"method": "kernel", "cluster": "group"}},
@@ -31,6 +32,7 @@ _ANALYSES: list[dict[str, Any]] = [
     {"formula": "y ~ 1 | x ~ half"},
     {"formula": "pmax(y, -1) ~ x", "censoring": {"side": "left", "limit": -1}},
     {"formula": "y ~ group", "counterfactual": {"kind": "decomposition", "group": "half"}},
+    {"formula": None, "experiment": {"arm": "half", "control": "a", "metrics": ["y"]}},
 ]
 
 

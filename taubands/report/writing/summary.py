@@ -7,6 +7,7 @@ from taubands.report.groups import all_warnings, fitted_groups
 from taubands.report.selection import Selection, Terms, by_panel, group_panels, select
 from taubands.report.writing.estimates import curve_table
 from taubands.report.writing.layout import paragraph, table
+from taubands.report.writing.scorecard import scorecard_sections
 from taubands.report.writing.sheets import added_tables, statistics_table
 from taubands.report.writing.text import (
     printable,
@@ -27,6 +28,8 @@ def summarise(document: ResultDocument, quantiles: Sequence[float] | None = None
     body = (
         _group_sections(document, terms, shown) if document.groups else _fit_sections(document, terms, shown)
     )
+    if quantiles is None and not terms:
+        body = scorecard_sections(document) or body
     validation = validation_section(document.validation, None if quantiles is None else shown)
     sections = [_heading(document), *body, validation, _warnings(document)]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
@@ -108,6 +111,8 @@ def _titled(chosen: Selection) -> list[tuple[str, list[Coefficient]]]:
 
 def model_label(document: ResultDocument) -> str:
     spec = document.spec
+    if spec.experiment:
+        return printable(f"experiment on {', '.join(spec.experiment.metrics)}, by {spec.experiment.arm}")
     formula = spec.formula or f"{spec.response} ~ {' + '.join(spec.covariates or ['1'])}"
     return printable(" ".join(formula.split()))
 
@@ -143,7 +148,7 @@ def _heading(document: ResultDocument) -> list[str]:
         "Groups": document.groups and f"{len(document.groups):,}, by {spec.by}",
         "Group": document.level is not None and f"{spec.by} = {document.level}",
         "Rows": rows,
-        "Quantiles": f"{span}, by the {spec.method} method",
+        "Quantiles": span if spec.experiment else f"{span}, by the {spec.method} method",
         "Inference": inference_label(
             next(iter(fitted_groups(document).values()), document), bool(document.groups)
         ),
