@@ -204,7 +204,7 @@ def scaling(options):
 
 
 def memory(options):
-    """Requirements Linux, and a process of its own."""
+    """Needs Linux, and a process of its own."""
     make, taus, _, _ = WORKLOADS["C"]
     X, y = make(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak

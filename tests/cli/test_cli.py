@@ -132,6 +132,7 @@ def test_every_job_and_read_option_has_a_flag():
         "joint_tests": "joint_test",
         "trimmed_means": "trimmed_mean",
         "instruments": "robust_quantiles",
+        "experiment": "arm",
     }
     fields = {*Spec.model_fields, *Inference.model_fields, *ReadOptions.model_fields}
     assert {renamed.get(field, field) for field in fields} <= parameters

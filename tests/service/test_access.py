@@ -43,6 +43,7 @@ def test_another_names_things_do_not_exist(guarded, anns, bob, method, path):
         "fan": {"column": "income"},
         "distribution": rows | {"thresholds": [1]},
         "prediction-jobs": {"dataset": anns["dataset_id"]},
+        "evaluation-jobs": {"dataset": anns["dataset_id"]},
     }
     body = bodies.get(Path(path).stem, rows)
     problem(bob.http.request(method, path.format(**anns), json=body), 404, "not_found")
