@@ -97,7 +97,7 @@ def answers(url):
 
 def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, service, cps, system_redis):
     redis, port = stack.enter_context(RedisServer(tmp_path / "redis", system_redis)), free_port()
-    shared = {"redis_url": redis.url, "storage_url": "s3://bucket/taubands", "workers": 1, "threads": 1}
+    shared = {"redis_url": redis.url, "storage_url": "s3://bucket/site/own", "workers": 1, "threads": 1}
     shared |= {"port": port, "register_prefixes": "local:s3://bucket", "log_level": "debug"}
     for role, name in [("api", "api"), ("worker", "one"), ("worker", "two")]:
         env = environment(data_dir=tmp_path / name, **shared) | s3.variables
@@ -106,7 +106,7 @@ def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, se
     until(lambda: api.is_ready(workers=2), START_SECONDS)
 
     def stored():
-        return s3.keys("taubands/")
+        return s3.keys("site/")
 
     dataset = api.upload(CPS_1988)
     fields = {"quantiles": [0.25, 0.5, 0.75], "inference": {"replications": 200}}
@@ -130,10 +130,10 @@ def test_the_api_and_two_workers_share_only_redis_and_s3(stack, tmp_path, s3, se
     registered = api.call("POST", "/v1/datasets/register", json={"paths": ["s3://bucket/lake/"]})["id"]
     small = api.run(registered, ENGEL_MODEL, **QUICK)
     assert api.result(small)["n_obs"] == 235
-    for path in ("s3://bucket/taubands/datasets", "s3://bucket/lake/../taubands", "s3://bucket"):
+    for path in ("s3://bucket/site/own/datasets", "s3://bucket/lake/../site/own", "s3://bucket/site"):
         problem(api.http.post("/v1/datasets/register", json={"paths": [path]}), 403, "path_not_allowed")
 
     for path in (f"jobs/{job}", f"jobs/{refit}", f"jobs/{small}", f"datasets/{dataset}"):
         api.http.delete(f"/v1/{path}").raise_for_status()
-    until(lambda: stored() == {"taubands/store-id"})
+    until(lambda: stored() == {"site/own/store-id"})
     until(lambda: not list(tmp_path.glob("*/cache/*")))
